@@ -1,0 +1,1 @@
+"""Fokker–Planck equations as adjoints of monotone Hamilton–Jacobi schemes, in Firedrake."""

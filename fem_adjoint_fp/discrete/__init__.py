@@ -1,0 +1,1 @@
+"""Distributed arrays on the vertices, edges and cells of a mesh."""

@@ -1,0 +1,98 @@
+"""Moving array rows between ranks, and reductions that every rank agrees on."""
+
+import numpy as np
+from mpi4py import MPI
+
+
+class Route:
+    """A fixed pattern of messages: row k of an array goes to rank `destinations[k]`."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self.comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Deliver `rows`; return the rows delivered here, ordered by their sender."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """Answer each delivered row; return the answers in the order of `destinations`."""
+        arrived = self._exchange(rows, self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        return arrived
+
+
+class Numbering:
+    """Global numbers of items of which each rank owns one contiguous range."""
+
+    def __init__(self, comm: MPI.Comm, owned: int) -> None:
+        self.comm = comm
+        self.owned = owned
+        self._starts = np.cumsum([0, *comm.allgather(owned)])
+        self.start = int(self._starts[comm.rank])
+        self.total = int(self._starts[-1])
+
+    def owner(self, numbers: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._starts, numbers, side="right") - 1
+
+    def is_owned(self, numbers: np.ndarray) -> np.ndarray:
+        return (numbers >= self.start) & (numbers < self.start + self.owned)
+
+
+class Halo:
+    """Local arrays hold the owned items, then a ghost of each foreign item in `needed`."""
+
+    def __init__(self, numbering: Numbering, needed: np.ndarray) -> None:
+        self.numbering = numbering
+        self.ghosts = np.unique(needed[~numbering.is_owned(needed)])
+        self.size = numbering.owned + len(self.ghosts)
+        self._route = Route(numbering.comm, numbering.owner(self.ghosts))
+        self._requested = self._route.send(self.ghosts) - numbering.start
+
+    def local(self, numbers: np.ndarray) -> np.ndarray:
+        """Positions in a local array of the items with these global numbers."""
+        positions = (numbers - self.numbering.start).astype(np.int32)
+        foreign = ~self.numbering.is_owned(numbers)
+        positions[foreign] = self.numbering.owned + np.searchsorted(self.ghosts, numbers[foreign])
+        return positions
+
+    def extend(self, owned: np.ndarray) -> np.ndarray:
+        """The local array of these owned values. In serial it is `owned` itself, not a copy."""
+        if self.numbering.comm.size == 1:
+            return owned
+        return np.concatenate([owned, self._route.reply(owned[self._requested])])
+
+    def update(self, local: np.ndarray) -> None:
+        """Overwrite the ghosts of a local array with their owners' values."""
+        if self.numbering.comm.size > 1:
+            local[self.numbering.owned :] = self._route.reply(local[self._requested])
+
+
+def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    """The maximum over all ranks; NaN if any value is NaN, -inf if there is none."""
+    local = float(np.max(values, initial=-np.inf))
+    return local if comm.size == 1 else float(np.max(comm.allgather(local)))
+
+
+def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    """The minimum over all ranks; NaN if any value is NaN, inf if there is none."""
+    return -largest(comm, -float(np.min(values, initial=np.inf)))
+
+
+def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    local = float(np.sum(values))
+    return local if comm.size == 1 else comm.allreduce(local)
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    local = bool(np.any(flags))
+    return local if comm.size == 1 else comm.allreduce(local, op=MPI.LOR)
