@@ -1,0 +1,94 @@
+"""Lowering u from infinity to the fixed point of the Hopf–Lax update, on one rank.
+
+Vertices are numbered by an earlier solution, so a sweep in that order finds nearly every value at
+the first try. Where the order is wrong, a vertex behind the sweep is lowered, and the change is
+passed on at once, lowest value first. Ahead of the sweep it is enough to mark vertices as stale.
+Passing changes on over the whole mesh is fast marching that may reopen a vertex.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_adjoint_fp.eikonal.compiled import kernel
+from fem_adjoint_fp.eikonal.heap import Heap, pop, push
+from fem_adjoint_fp.eikonal.hopf_lax import edge_slowness, update
+from fem_adjoint_fp.eikonal.stencils import Stencils
+
+
+class Front(NamedTuple):
+    """The state of a solve.
+
+    Attributes:
+        slowness: At the local vertices.
+        u: Upper bounds of the solution there.
+        stale: Whether the sweep has yet to update an owned vertex from its neighbours.
+        lowered: The vertices whose neighbours have not been told of their value.
+    """
+
+    slowness: np.ndarray
+    u: np.ndarray
+    stale: np.ndarray
+    lowered: Heap
+
+
+@kernel
+def lower(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> int:
+    """Take the values given from outside that are lower than u; return how many were."""
+    count = 0
+    for k in range(len(vertices)):
+        if values[k] < front.u[vertices[k]]:
+            front.u[vertices[k]] = values[k]
+            _tell_neighbours(stencils, front, vertices[k], 0)
+            count += 1
+    return count
+
+
+@kernel
+def sweep(stencils: Stencils, front: Front, patience: int) -> int:
+    """Reach the fixed point, and return the number of repairs made behind the sweep.
+
+    After `patience` repairs the order is given up, and the rest is marched.
+    """
+    repairs = 0
+    for vertex in range(len(front.stale)):
+        if not front.stale[vertex]:
+            continue
+        front.stale[vertex] = False
+        value = update(stencils, front.slowness, front.u, vertex)
+        if value < front.u[vertex]:
+            front.u[vertex] = value
+            if repairs >= patience:
+                push(front.lowered, vertex, value)
+                continue
+            _tell_neighbours(stencils, front, vertex, vertex)
+            if front.lowered.size[0]:
+                repairs += _march(stencils, front, vertex + 1)
+    return repairs + _march(stencils, front, len(front.stale))
+
+
+@kernel
+def _march(stencils: Stencils, front: Front, swept: int) -> int:
+    """Bring the first `swept` vertices to their fixed point; return how many steps that took."""
+    steps = 0
+    while front.lowered.size[0]:
+        _tell_neighbours(stencils, front, pop(front.lowered), swept)
+        steps += 1
+    return steps
+
+
+@kernel
+def _tell_neighbours(stencils: Stencils, front: Front, vertex: int, swept: int) -> None:
+    """Update the neighbours among the first `swept` vertices, and mark the others as stale."""
+    u = front.u
+    for entry in range(stencils.neighbour_starts[vertex], stencils.neighbour_starts[vertex + 1]):
+        neighbour = stencils.neighbours[entry]
+        margin = stencils.overhang[neighbour] * edge_slowness(front.slowness, neighbour, vertex)
+        may_depend, ahead = u[vertex] < u[neighbour] + margin, neighbour >= swept
+        # Without a branch, because no processor can predict which neighbours lie ahead.
+        front.stale[neighbour] |= may_depend & ahead
+        if may_depend > ahead:
+            value = update(stencils, front.slowness, u, neighbour)
+            if value < u[neighbour]:
+                u[neighbour] = value
+                push(front.lowered, neighbour, value)

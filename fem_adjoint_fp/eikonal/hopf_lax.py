@@ -1,0 +1,136 @@
+"""The Hopf–Lax update: the cheapest straight step from a vertex x to a facet opposite to it.
+
+    u(x) = min over y = Σ λ_j x_j of  Σ λ_j u_j + cost(x, y)
+    cost(x, y) = σ |y - x| + Σ λ_j |x_j - x| (σ_j - σ)
+
+Here σ_j is the mean of the slowness at x and at x_j, and σ is the least σ_j of the facet. Along an
+edge this cost is the trapezoidal rule. It is positive and does not depend on u, so the update is
+monotone and has one fixed point. Its second term is linear in y, so the minimum has a closed form.
+"""
+
+import numpy as np
+
+from fem_adjoint_fp.eikonal.compiled import kernel
+from fem_adjoint_fp.eikonal.stencils import Stencils
+
+_JUST_ABOVE_ONE = 1 + np.finfo(float).eps
+# A cap on σ alone keeps its square finite, and σ_j - σ a number where the way is blocked.
+_LARGEST_SIGMA = 1e100
+W = float(__import__("os").environ.get("EIKW", 0.5))
+
+Triple = tuple[float, float, float]
+
+
+@kernel
+def edge_slowness(slowness: np.ndarray, start: int, end: int) -> float:
+    return (1 - W) * slowness[start] + W * slowness[end] if W else slowness[start]
+
+
+@kernel
+def update(stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int) -> float:
+    """The value that the neighbours of `vertex` offer it, or its own if that is lower."""
+    facets, metrics = stencils.facets, stencils.metrics
+    rows = range(stencils.row_starts[vertex], stencils.row_starts[vertex + 1])
+    best = u[vertex]
+    if facets.shape[1] == 1:
+        for row in rows:
+            j = facets[row, 0]
+            best = min(best, _to_point(u[j], edge_slowness(slowness, vertex, j), metrics[row, 0]))
+    elif facets.shape[1] == 2:
+        for row in rows:
+            best = min(best, _across_triangle(stencils, slowness, u, vertex, row))
+    else:
+        for row in rows:
+            if min(u[facets[row, 0]], u[facets[row, 1]], u[facets[row, 2]]) < best:
+                best = min(best, _across_tetrahedron(stencils, slowness, u, vertex, row))
+    return best
+
+
+@kernel
+def _across_triangle(
+    stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int, row: int
+) -> float:
+    j, k = stencils.facets[row, 0], stencils.facets[row, 1]
+    l_j, l_k, dot = stencils.metrics[row, 0], stencils.metrics[row, 1], stencils.metrics[row, 2]
+    s_j, s_k = edge_slowness(slowness, vertex, j), edge_slowness(slowness, vertex, k)
+    sigma = min(s_j, s_k, _LARGEST_SIGMA)
+    return _to_segment(u[j] + l_j * (s_j - sigma), u[k] + l_k * (s_k - sigma), sigma, l_j, l_k, dot)
+
+
+@kernel
+def _across_tetrahedron(
+    stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int, row: int
+) -> float:
+    facets, metrics = stencils.facets, stencils.metrics
+    j, k, m = facets[row, 0], facets[row, 1], facets[row, 2]
+    lengths = metrics[row, 0], metrics[row, 1], metrics[row, 2]
+    dots = metrics[row, 3], metrics[row, 4], metrics[row, 5]
+    s_j, s_k = edge_slowness(slowness, vertex, j), edge_slowness(slowness, vertex, k)
+    s_m = edge_slowness(slowness, vertex, m)
+    sigma = min(s_j, s_k, s_m, _LARGEST_SIGMA)
+    values = (
+        u[j] + lengths[0] * (s_j - sigma),
+        u[k] + lengths[1] * (s_k - sigma),
+        u[m] + lengths[2] * (s_m - sigma),
+    )
+    return _to_triangle(values, sigma, lengths, dots)
+
+
+# The functions below minimise Σ λ_j v_j + σ |y - x| over a facet, which is convex in y.
+
+
+@kernel
+def _to_point(v: float, sigma: float, length: float) -> float:
+    return _above(v + sigma * length, v)
+
+
+@kernel
+def _to_segment(v_j: float, v_k: float, sigma: float, l_j: float, l_k: float, dot: float) -> float:
+    rise = v_k - v_j
+    # The foot of the perpendicular from x divides the segment in the ratio part_j : part_k.
+    part_j, part_k = l_j * l_j - dot, l_k * l_k - dot
+    # The minimum is inside if the sum falls inwards from both ends. Infinite values fail this.
+    if (rise * l_j < sigma * part_j) & (-rise * l_k < sigma * part_k):
+        base_squared = part_j + part_k
+        spread = (l_j * l_k - dot) * (l_j * l_k + dot)
+        normal = np.sqrt(max(spread * (sigma * sigma * base_squared - rise * rise), 0.0))
+        return _above(v_j + (rise * part_j + normal) / base_squared, min(v_j, v_k))
+    return _above(min(v_j + sigma * l_j, v_k + sigma * l_k), min(v_j, v_k))
+
+
+@kernel
+def _to_triangle(v: Triple, sigma: float, lengths: Triple, dots: Triple) -> float:
+    # y = x_0 + α a + β b, where the sides a and b lead from x_0 to x_1 and x_2.
+    origin_squared = lengths[0] * lengths[0]
+    along_a, along_b = origin_squared - dots[0], origin_squared - dots[1]
+    aa = along_a + lengths[1] * lengths[1] - dots[0]
+    bb = along_b + lengths[2] * lengths[2] - dots[1]
+    ab = along_a + dots[2] - dots[1]
+    rise_a, rise_b = v[1] - v[0], v[2] - v[0]
+    slope_a, slope_b = _solve_symmetric(aa, ab, bb, rise_a, rise_b)
+    normal_squared = sigma * sigma - slope_a * rise_a - slope_b * rise_b
+    if normal_squared > 0:
+        foot_a, foot_b = _solve_symmetric(aa, ab, bb, along_a, along_b)
+        height_squared = max(origin_squared - foot_a * along_a - foot_b * along_b, 0.0)
+        shift = np.sqrt(height_squared / normal_squared)
+        alpha, beta = foot_a - shift * slope_a, foot_b - shift * slope_b
+        if (alpha > 0) & (beta > 0) & (alpha + beta < 1):
+            gain = foot_a * rise_a + foot_b * rise_b + shift * normal_squared
+            return _above(v[0] + gain, min(v[0], v[1], v[2]))
+    return min(
+        _to_segment(v[0], v[1], sigma, lengths[0], lengths[1], dots[0]),
+        _to_segment(v[0], v[2], sigma, lengths[0], lengths[2], dots[1]),
+        _to_segment(v[1], v[2], sigma, lengths[1], lengths[2], dots[2]),
+    )
+
+
+@kernel
+def _solve_symmetric(aa: float, ab: float, bb: float, f: float, g: float) -> tuple[float, float]:
+    scale = 1 / (aa * bb - ab * ab)
+    return (bb * f - ab * g) * scale, (aa * g - ab * f) * scale
+
+
+@kernel
+def _above(value: float, lowest: float) -> float:
+    """Keep a step uphill even if its cost is lost in rounding, as it is behind a dense jam."""
+    return max(value, lowest * _JUST_ABOVE_ONE)

@@ -1,0 +1,88 @@
+"""Solving the eikonal equation again and again on one mesh."""
+
+import firedrake
+import numpy as np
+
+from fem_adjoint_fp.discrete.parallel import anywhere
+from fem_adjoint_fp.discrete.patch import Patch
+from fem_adjoint_fp.eikonal.front import Front, lower, sweep
+from fem_adjoint_fp.eikonal.heap import empty_heap
+from fem_adjoint_fp.eikonal.stencils import build_stencils, renumber
+
+# Renumbering costs about as much as this many repairs per vertex.
+_RENUMBERING_COST = 1.0
+
+
+class EikonalSolver:
+    """Solves |Du| = slowness on the P1 space `V`, with u = 0 at `exit_vertices`.
+
+    All arrays hold one entry for each owned vertex, in the order of `Function.dat.data_ro`.
+    A solve is fastest when the slowness is close to that of the solve before, but its result
+    depends on earlier ones only through round-off. Construction and `solve` are collective.
+    """
+
+    def __init__(self, V: firedrake.FunctionSpace, exit_vertices: np.ndarray) -> None:
+        patch = Patch(V)
+        self._halo = patch.halo
+        self._owned = patch.halo.numbering.owned
+        self._stencils = build_stencils(patch)
+        self._exits = np.flatnonzero(self._per_vertex("exit_vertices", exit_vertices, bool))
+        self._ghosts = np.arange(self._owned, self._halo.size)
+        self._order = np.arange(self._halo.size)
+        self._position = np.arange(self._halo.size)
+        self._front = Front(
+            slowness=np.empty(self._halo.size),
+            u=np.empty(self._halo.size),
+            stale=np.zeros(self._owned, dtype=bool),
+            lowered=empty_heap(self._owned),
+        )
+        self._solved = False
+        self._repairs = 0
+
+    def solve(self, slowness: np.ndarray) -> np.ndarray:
+        """The least travel time to an exit, as a new array; inf where none can be reached.
+
+        The slowness must be positive, and is inf at vertices that cannot be passed.
+        """
+        slowness = self._per_vertex("slowness", slowness, float)
+        comm = self._halo.numbering.comm
+        if anywhere(comm, not slowness.min(initial=np.inf) > 0):
+            raise ValueError(
+                "The slowness is zero, negative or NaN at some vertex. It is 1 / speed, so make "
+                "it positive everywhere, and inf where the way is blocked."
+            )
+        if self._repairs > _RENUMBERING_COST * self._owned:
+            self._renumber()
+        front = self._front
+        self._halo.extend(slowness).take(self._order, out=front.slowness, mode="clip")
+        front.u.fill(np.inf)
+        lower(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
+        patience = self._owned if self._solved else 0
+        self.rounds = 0
+        while True:
+            self.rounds += 1
+            self._repairs += sweep(self._stencils, front, patience)
+            u = front.u.take(self._position)
+            self._halo.update(u)
+            if not anywhere(comm, lower(self._stencils, front, self._ghosts, u[self._owned :]) > 0):
+                break
+        if not self._solved:
+            self._solved, self._repairs = True, 10**12
+        return u[: self._owned]
+
+    def _renumber(self) -> None:
+        """Number the owned vertices by the last solution."""
+        order = np.concatenate([np.argsort(self._front.u[: self._owned]), self._ghosts])
+        self._stencils = renumber(self._stencils, order)
+        self._order = self._order[order]
+        self._position[self._order] = np.arange(len(order))
+        self._repairs = 0
+
+    def _per_vertex(self, name: str, values: np.ndarray, dtype: type) -> np.ndarray:
+        values = np.asarray(values, dtype=dtype)
+        if values.shape != (self._owned,):
+            raise ValueError(
+                f"{name} has the shape {values.shape}. Give one value for each of the "
+                f"{self._owned} vertices that this rank owns, like Function.dat.data_ro."
+            )
+        return values
