@@ -1,0 +1,98 @@
+"""Boundary conditions. A boundary that has none is a wall."""
+
+import operator
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from firedrake import DirichletBC
+from firedrake.functionspaceimpl import WithGeometry as Space
+
+from .discrete.facets import Facets
+from .expressions import Data
+from .meshing.names import Where, boundary_ids
+
+
+@dataclass(frozen=True)
+class Absorbing:
+    """Agents that arrive leave: ρ = 0 where noise crosses the boundary, else free outflow."""
+
+    where: Where
+
+
+@dataclass(frozen=True)
+class Inflow:
+    """A prescribed flux into the domain, per unit length or area; negative for an outflow."""
+
+    where: Where
+    flux: Data
+
+
+@dataclass(frozen=True)
+class StateConstraint:
+    """For the value function: paths may not cross this boundary."""
+
+    where: Where
+
+
+Condition = Absorbing | Inflow | StateConstraint | DirichletBC
+Conditions = Condition | Iterable[Condition] | None
+
+
+def checked_conditions(
+    bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str
+) -> list[Condition]:
+    """`bcs` as a list, if each is of a kind that makes sense for this unknown."""
+    conditions = [bcs] if isinstance(bcs, Condition | str) else list(bcs or ())
+    for condition in conditions:
+        if not isinstance(condition, allowed):
+            kinds = ", ".join(kind.__name__ for kind in allowed)
+            raise ValueError(
+                f"{type(condition).__name__} is no boundary condition for {unknown}; "
+                f"use one of {kinds}"
+            )
+        if isinstance(condition, DirichletBC) and condition.function_space() != V:
+            raise ValueError(f"a DirichletBC must be on the space of {unknown}")
+    return conditions
+
+
+def named_facets(V: Space, where: Where, taken: Facets | None = None) -> dict[str, Facets]:
+    """The facets of each item of `where`, by label. A facet goes to the first that has it."""
+    found = {}
+    for label, ids in boundary_ids(V.mesh(), where).items():
+        facets = Facets.marked(V, ids)
+        found[label] = facets if taken is None else facets - taken
+        taken = facets if taken is None else facets | taken
+    return found
+
+
+def all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
+    parts = [facets for where in wheres for facets in named_facets(V, where).values()]
+    return reduce(operator.or_, parts) if parts else None
+
+
+def boundary_vertices(V: Space, where: Where) -> np.ndarray:
+    """Marks the owned vertices on a boundary."""
+    return sum(facets.measure for facets in named_facets(V, where).values()) > 0
+
+
+def dirichlet_vertices(bc: DirichletBC) -> np.ndarray:
+    """The owned vertices that `bc` fixes."""
+    V = bc.function_space()
+    return np.flatnonzero(boundary_vertices(V, bc.sub_domain))
+
+
+def held_vertices(V: Space, conditions: Iterable[Condition]) -> np.ndarray:
+    """Marks the owned vertices where paths end."""
+    held = np.zeros(V.dof_dset.size, dtype=bool)
+    for condition in conditions:
+        if isinstance(condition, Absorbing):
+            held |= boundary_vertices(V, condition.where)
+        elif isinstance(condition, DirichletBC):
+            held[dirichlet_vertices(condition)] = True
+    return held
+
+
+def constrained_facets(V: Space, conditions: Iterable[Condition]) -> Facets | None:
+    return all_facets(V, [bc.where for bc in conditions if isinstance(bc, StateConstraint)])

@@ -1,0 +1,71 @@
+"""The vertices and edges of a cell, in UFL.
+
+Edge (i, m) of a cell leads from its vertex i to the m-th vertex after it. Everything comes from
+the Jacobian, so it also holds across a periodic seam and on a surface.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from firedrake import Function, MeshGeometry, TensorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.core.expr import Expr
+
+
+def edge_ends(dimension: int) -> np.ndarray:
+    """The vertex at which edge (i, m) ends."""
+    return (np.arange(dimension + 1)[:, None] + np.arange(1, dimension + 1)) % (dimension + 1)
+
+
+def hat_functions(mesh: MeshGeometry) -> list[Expr]:
+    X = ufl.classes.CellCoordinate(mesh)
+    coordinates = [X[k] for k in range(mesh.topological_dimension)]
+    return [1 - sum(coordinates), *coordinates]
+
+
+def hat_gradients(mesh: MeshGeometry) -> list[Expr]:
+    inverse = ufl.JacobianInverse(mesh)
+    rows = [inverse[k, :] for k in range(mesh.topological_dimension)]
+    return [-sum(rows[1:], rows[0]), *rows]
+
+
+def at_vertex(mesh: MeshGeometry, values: Sequence[Expr]) -> Expr:
+    """Under vertex quadrature, `values[i]` at vertex i."""
+    terms = [hat * value for hat, value in zip(hat_functions(mesh), values, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def edge_vector(mesh: MeshGeometry, m: int) -> Expr:
+    """Under vertex quadrature, edge m of the current vertex."""
+    jacobian = ufl.Jacobian(mesh)
+    dimension = mesh.topological_dimension
+    corners = [0 * jacobian[:, 0], *(jacobian[:, k] for k in range(dimension))]
+    ends = edge_ends(dimension)[:, m]
+    return at_vertex(mesh, [corners[j] - corners[i] for i, j in enumerate(ends)])
+
+
+def edge_entry(weights: Function, m: int) -> Expr:
+    """Under vertex quadrature, the weight of edge m of the current vertex."""
+    mesh = weights.function_space().mesh()
+    return at_vertex(mesh, [weights[i, m] for i in range(weights.ufl_shape[0])])
+
+
+def vertex_volume(mesh: MeshGeometry) -> Expr:
+    """The weight of a point of the vertex quadrature."""
+    return ufl.CellVolume(mesh) / (mesh.topological_dimension + 1)
+
+
+def owned_cell_rows(W: Space) -> np.ndarray:
+    """Where the data of a DG0 Function holds each owned cell."""
+    return W.cell_node_map().values[:, 0]
+
+
+def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:
+    """Edge (i, m) of each owned cell, as an array indexed by cell, i, m and coordinate."""
+    jacobian = ufl.Jacobian(mesh)
+    W = TensorFunctionSpace(mesh, "DG", 0, shape=jacobian.ufl_shape[::-1])
+    sides = Function(W).interpolate(jacobian.T).dat.data_ro
+    sides = sides.reshape(-1, *W.value_shape)[owned_cell_rows(W)]
+    corners = np.concatenate([np.zeros_like(sides[:, :1]), sides], axis=1)
+    return corners[:, edge_ends(mesh.topological_dimension)] - corners[:, :, None]

@@ -1,0 +1,105 @@
+"""The edges of a mesh: UFL forms assembled onto them, and weights on them as UFL forms."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Function, TensorFunctionSpace, TestFunction, TrialFunction
+from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from . import cells
+from .graph import Graph
+from .parallel import Numbering
+from .space import Integral, cell_vertices, lumped_mass, vertex_measure
+
+
+class Edges:
+    """The graph of the mesh's edges, and of `far_pairs` of global vertex numbers if given."""
+
+    def __init__(self, V: Space, far_pairs: np.ndarray | None = None) -> None:
+        self.V = V
+        self.mesh = V.mesh()
+        self.comm = self.mesh.comm
+        self.mass = lumped_mass(V)
+        self.dimension = dimension = self.mesh.topological_dimension
+        self.cell_space = TensorFunctionSpace(self.mesh, "DG", 0, shape=(dimension + 1, dimension))
+
+        # Pairs are ordered like the data of a Function in `cell_space`, so that needs no copy.
+        self._cell_order = np.argsort(cells.owned_cell_rows(self.cell_space))
+        vertices = cell_vertices(V)[self._cell_order]
+        starts = np.repeat(vertices, dimension, axis=1).ravel()
+        ends = vertices[:, cells.edge_ends(dimension)].ravel()
+        self.cell_pairs = len(starts)
+        if far_pairs is not None:
+            starts = np.concatenate([starts, far_pairs[:, 0], far_pairs[:, 1]])
+            ends = np.concatenate([ends, far_pairs[:, 1], far_pairs[:, 0]])
+        self.graph = Graph(Numbering(self.comm, len(self.mass)), starts, ends)
+
+    def assembler(self, bilinear: ufl.Form) -> Callable[[], np.ndarray]:
+        """A function that gives the entries (i, j) of a form of cell integrals, for each edge.
+
+        It is several times faster than assembling a matrix: the hat functions replace the
+        arguments, and a 1-form on `cell_space` receives each cell's entries.
+        """
+        bilinear = expand_derivatives(bilinear)
+        if bilinear.empty():
+            return lambda: np.zeros(self.graph.size)
+        test, trial = bilinear.arguments()
+        hats = cells.hat_functions(self.mesh)
+        entries = [
+            ufl.replace(bilinear, {trial: hat, test: self.entry_selector(j)})
+            for j, hat in enumerate(hats)
+        ]
+        return self.collector(sum(entries[1:], entries[0]))
+
+    def entry_selector(self, j: int) -> Expr:
+        """A test function that files a form's value for hat i under the edge from i to j."""
+        slots = TestFunction(self.cell_space)
+        hats = cells.hat_functions(self.mesh)
+        ends = cells.edge_ends(self.dimension)
+        return sum(slots[int(i), int(m)] * hats[i] for i, m in np.argwhere(ends == j))
+
+    def collector(self, form: ufl.Form) -> Callable[[], np.ndarray]:
+        """A function that assembles a 1-form on `cell_space` and sums it over each edge."""
+        integral = Integral(form, self.cell_space)
+        return lambda: self.graph.collect(integral().reshape(-1))
+
+    def in_cells(self, edge_values: np.ndarray) -> Function:
+        """Each edge's value, shared equally among the cells around it."""
+        shares = self.graph.spread(edge_values / np.maximum(self._cells_around, 1))
+        weights = Function(self.cell_space)
+        weights.dat.data_wo.reshape(-1)[:] = shares[: self.cell_pairs]
+        return weights
+
+    def drop_form(self, weights: np.ndarray, u: Function) -> ufl.Form:
+        """The 1-form Σ_ij weights_ij (u_i - u_j) v_i."""
+        in_cells = self.in_cells(weights)
+        drop = sum(
+            -cells.edge_entry(in_cells, m) * ufl.dot(ufl.grad(u), cells.edge_vector(self.mesh, m))
+            for m in range(self.dimension)
+        )
+        return drop / cells.vertex_volume(self.mesh) * TestFunction(self.V) * vertex_measure(self.V)
+
+    def cell_edge_vectors(self) -> np.ndarray:
+        """`cells.cell_edge_vectors`, in the order of the pairs."""
+        return cells.cell_edge_vectors(self.mesh)[self._cell_order]
+
+    @cached_property
+    def vectors(self) -> np.ndarray:
+        """x_j - x_i, for each edge (i, j)."""
+        pairs = self.cell_edge_vectors().reshape(-1, self.mesh.geometric_dimension)
+        sums = [self.graph.collect(np.ascontiguousarray(component)) for component in pairs.T]
+        return np.column_stack(sums) / np.maximum(self._cells_around, 1)[:, None]
+
+    @cached_property
+    def consistent_mass(self) -> np.ndarray:
+        """∫ φ_i φ_j dx, for each edge (i, j)."""
+        entries = self.assembler(TrialFunction(self.V) * TestFunction(self.V) * ufl.dx(degree=2))()
+        return (entries + self.graph.reversed(entries)) / 2
+
+    @cached_property
+    def _cells_around(self) -> np.ndarray:
+        return self.graph.collect(np.ones(self.cell_pairs))

@@ -1,0 +1,97 @@
+"""Sets of facets, and integrals over them with vertex quadrature."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Function, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.core.expr import Expr
+
+from . import cells
+from .space import Integral, vertex_integral
+
+
+class Facets:
+    """`shares[c, k]` is 1 if the facet of owned cell c opposite its vertex k is in the set.
+
+    A facet inside the mesh has the share 1/2 from each side. Unlike a sum of `ds` measures, a set
+    counts a facet once however many of its ids are named.
+    """
+
+    def __init__(self, V: Space, shares: np.ndarray) -> None:
+        self.V = V
+        self.shares = shares
+
+    @classmethod
+    def exterior(cls, V: Space) -> "Facets":
+        return cls.marked(V, None)
+
+    @classmethod
+    def marked(cls, V: Space, ids: Sequence[int] | None) -> "Facets":
+        """The facets with any of these ids, or the whole boundary for None."""
+        mesh = V.mesh()
+        dimension = mesh.topological_dimension
+        shares = np.zeros((mesh.cell_set.size, dimension + 1))
+        kinds = [(mesh.exterior_facets, 1.0)]
+        if ids is not None:
+            kinds.append((mesh.interior_facets, 0.5))
+            plex = mesh.topology_dm
+            strata = [
+                plex.getStratumIS("Face Sets", value).indices
+                for value in ids
+                if plex.getStratumSize("Face Sets", value)
+            ]
+            points = np.concatenate([np.empty(0, dtype=int), *strata])
+        for facets, share in kinds:
+            chosen = slice(None) if ids is None else np.isin(facets.facets, points)
+            cell = facets.facet_cell[chosen].ravel()
+            facet = facets.local_facet_dat.data_ro_with_halos[chosen].ravel()
+            owned = (cell >= 0) & (cell < len(shares))
+            # An interval's facet k is its vertex k; in other cells it is opposite vertex k.
+            opposite = 1 - facet[owned].astype(int) if dimension == 1 else facet[owned]
+            shares[cell[owned], opposite] = share
+        return cls(V, shares)
+
+    def __or__(self, other: "Facets") -> "Facets":
+        return Facets(self.V, np.maximum(self.shares, other.shares))
+
+    def __sub__(self, other: "Facets") -> "Facets":
+        return Facets(self.V, np.where(other.shares > 0, 0, self.shares))
+
+    def integral(self, integrand: Callable[[Expr], Expr], W: Space | None = None) -> Integral:
+        """∫ integrand(n) φ_i ds for each vertex i, where n is the outward unit normal."""
+        mesh = self.V.mesh()
+        terms = []
+        hats = zip(cells.hat_functions(mesh), cells.hat_gradients(mesh), strict=True)
+        for k, (hat, gradient) in enumerate(hats):
+            # The facet opposite vertex k has the measure d |cell| |∇φ_k|.
+            steepness = ufl.sqrt(ufl.dot(gradient, gradient))
+            weight = (mesh.topological_dimension + 1) * steepness * self._shares[k]
+            value = integrand(-gradient / steepness)
+            # A conditional, not a product: the integrand may be NaN away from these facets.
+            on_facet = ufl.gt(self._shares[k] * (1 - hat), 0.25)
+            terms.append(ufl.conditional(on_facet, weight * value, ufl.zero(value.ufl_shape)))
+        return vertex_integral(sum(terms[1:], terms[0]), W or self.V)
+
+    @cached_property
+    def measure(self) -> np.ndarray:
+        """The length or area that belongs to each vertex."""
+        return self.integral(lambda _: ufl.as_ufl(1.0))().copy()
+
+    def vertex_normals(self) -> np.ndarray:
+        """The mean outward unit normal at each vertex; zero where there is none."""
+        mesh = self.V.mesh()
+        sums = self.integral(lambda normal: normal, VectorFunctionSpace(mesh, "CG", 1))()
+        sums = sums.reshape(len(self.measure), mesh.geometric_dimension)
+        lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+        has_normal = lengths > 1e-8 * self.measure[:, None]
+        return np.divide(sums, lengths, out=np.zeros_like(sums), where=has_normal)
+
+    @cached_property
+    def _shares(self) -> Function:
+        W = VectorFunctionSpace(self.V.mesh(), "DG", 0, dim=self.shares.shape[1])
+        shares = Function(W)
+        shares.dat.data_wo[cells.owned_cell_rows(W)] = self.shares
+        return shares

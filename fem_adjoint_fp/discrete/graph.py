@@ -1,0 +1,182 @@
+"""A distributed graph on the vertices, and jump rates along its edges."""
+
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from .parallel import Halo, Numbering, Route
+
+
+class Graph:
+    """The directed edges (i, j) that start at an owned vertex i, in compressed rows.
+
+    It is built from pairs of global vertex numbers, which may repeat and may be given on any
+    rank. The reverse of each pair must be given too.
+    """
+
+    def __init__(self, numbering: Numbering, starts: np.ndarray, ends: np.ndarray) -> None:
+        self.numbering = numbering
+        self.comm = numbering.comm
+        keys = starts * numbering.total + ends
+        self._foreign_pairs = np.flatnonzero(~numbering.is_owned(starts))
+        self._pair_route = Route(self.comm, numbering.owner(starts[self._foreign_pairs]))
+        delivered = self._pair_route.send(keys[self._foreign_pairs])
+        edge_keys = np.unique(np.concatenate([np.delete(keys, self._foreign_pairs), delivered]))
+        self.size = len(edge_keys)
+        # Foreign pairs go to one spare slot after the last edge.
+        self._pair_edges = np.searchsorted(edge_keys, keys).astype(np.uint32)
+        self._pair_edges[self._foreign_pairs] = self.size
+        self._delivered_edges = np.searchsorted(edge_keys, delivered)
+
+        rows, columns = np.divmod(edge_keys, numbering.total)
+        self.halo = Halo(numbering, columns)
+        self.rows = (rows - numbering.start).astype(np.int32)
+        # Unsigned indices spare the compiled loops a test for negative ones.
+        self.columns = self.halo.local(columns).astype(np.uint32)
+        self.offsets = np.searchsorted(self.rows, np.arange(numbering.owned + 1)).astype(np.uint32)
+
+        reverse_keys = columns * numbering.total + rows
+        self._crossing = np.flatnonzero(~numbering.is_owned(columns))
+        self._reverse_route = Route(self.comm, numbering.owner(columns[self._crossing]))
+        requests = self._reverse_route.send(reverse_keys[self._crossing])
+        self._requested = np.searchsorted(edge_keys, requests)
+        self._reverse = np.searchsorted(edge_keys, reverse_keys).astype(np.uint32)
+        self._reverse[self._crossing] = 0
+
+    def collect(self, pair_values: np.ndarray) -> np.ndarray:
+        """Sum values on the first pairs into their edges."""
+        edge_values = np.zeros(self.size + 1)
+        _add_at(edge_values, self._pair_edges, pair_values)
+        if self.comm.size > 1:
+            _add_at(edge_values, self._delivered_edges, self._deliver(pair_values))
+        return edge_values[:-1]
+
+    def collect_largest(self, pair_values: np.ndarray) -> np.ndarray:
+        """The largest of the non-negative values on the first pairs, for each edge."""
+        edge_values = np.zeros(self.size + 1)
+        np.maximum.at(edge_values, self._pair_edges[: len(pair_values)], pair_values)
+        np.maximum.at(edge_values, self._delivered_edges, self._deliver(pair_values))
+        return edge_values[:-1]
+
+    def spread(self, edge_values: np.ndarray) -> np.ndarray:
+        """The value of its edge, for each pair."""
+        pair_values = np.append(edge_values, 0.0)[self._pair_edges]
+        answers = self._pair_route.reply(edge_values[self._delivered_edges])
+        pair_values[self._foreign_pairs] = answers
+        return pair_values
+
+    def reversed(self, edge_values: np.ndarray) -> np.ndarray:
+        """The value of (j, i), for each edge (i, j)."""
+        result = _take(edge_values, self._reverse)
+        if self.comm.size > 1:
+            result[self._crossing] = self._reverse_route.reply(edge_values[self._requested])
+        return result
+
+    def at_start(self, vertex_values: np.ndarray) -> np.ndarray:
+        return vertex_values[self.rows]
+
+    def at_end(self, vertex_values: np.ndarray) -> np.ndarray:
+        return self.halo.extend(vertex_values)[self.columns]
+
+    def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
+        return _row_sums(self.offsets, edge_values)
+
+    def row_maxima(self, edge_values: np.ndarray) -> np.ndarray:
+        return np.maximum.reduceat(edge_values, self.offsets[:-1].astype(np.intp))
+
+    def weighted_drop(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Σ_j weights_ij (values_i - values_j)."""
+        return _weighted_drop(self.offsets, self.columns, weights, self.halo.extend(values))
+
+    def _deliver(self, pair_values: np.ndarray) -> np.ndarray:
+        given = self._foreign_pairs < len(pair_values)
+        outgoing = np.zeros(len(given))
+        outgoing[given] = pair_values[self._foreign_pairs[given]]
+        return self._pair_route.send(outgoing)
+
+
+class Rates:
+    """A linearization L with zero row sums, and its adjoint, as the rates of a jump process.
+
+    For edge (i, j), `outgoing` is -L_ij, the rate of jumps from i to j, and `incoming` is -L_ji.
+    The linearization is monotone when no rate is negative.
+    """
+
+    def __init__(
+        self, graph: Graph, incoming: np.ndarray, outgoing: np.ndarray | None = None
+    ) -> None:
+        self.graph = graph
+        self.incoming = incoming
+        self.outgoing = graph.reversed(incoming) if outgoing is None else outgoing
+
+    @cached_property
+    def leaving(self) -> np.ndarray:
+        """The diagonal of L."""
+        return self.graph.row_sums(self.outgoing)
+
+    def plus(self, symmetric: np.ndarray) -> "Rates":
+        return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
+
+    def fluxes(self, density: np.ndarray) -> np.ndarray:
+        """The net flux from j into i, for each edge (i, j)."""
+        graph = self.graph
+        local = graph.halo.extend(density)
+        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local)
+
+    def net_inflow(self, density: np.ndarray) -> np.ndarray:
+        """-L* density, summed from fluxes so that it cancels between vertices."""
+        return self.graph.row_sums(self.fluxes(density))
+
+
+@numba.njit(cache=True)
+def _add_at(target: np.ndarray, positions: np.ndarray, values: np.ndarray) -> None:
+    for k in range(len(values)):
+        target[positions[k]] += values[k]
+
+
+@numba.njit(cache=True)
+def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    taken = np.empty(len(positions))
+    for k in range(len(positions)):
+        taken[k] = values[positions[k]]
+    return taken
+
+
+@numba.njit(cache=True)
+def _row_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.empty(len(offsets) - 1)
+    for i in range(len(sums)):
+        row = 0.0
+        for k in range(offsets[i], offsets[i + 1]):
+            row += values[k]
+        sums[i] = row
+    return sums
+
+
+@numba.njit(cache=True)
+def _weighted_drop(
+    offsets: np.ndarray, columns: np.ndarray, weights: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    drops = np.empty(len(offsets) - 1)
+    for i in range(len(drops)):
+        row = 0.0
+        for k in range(offsets[i], offsets[i + 1]):
+            row += weights[k] * (values[i] - values[columns[k]])
+        drops[i] = row
+    return drops
+
+
+@numba.njit(cache=True)
+def _fluxes(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    incoming: np.ndarray,
+    outgoing: np.ndarray,
+    density: np.ndarray,
+) -> np.ndarray:
+    fluxes = np.empty(len(columns))
+    for i in range(len(offsets) - 1):
+        for k in range(offsets[i], offsets[i + 1]):
+            fluxes[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i]
+    return fluxes

@@ -1,0 +1,64 @@
+"""The P1 space, its vertex quadrature, and integrals that are compiled once."""
+
+import numpy as np
+import ufl
+from firedrake import Cofunction, Function, TestFunction
+from firedrake.assemble import get_assembler
+from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.algorithms import expand_derivatives
+
+
+def require_p1(V: Space) -> None:
+    cure = 'use FunctionSpace(mesh, "CG", 1) on a mesh of intervals, triangles or tetrahedra'
+    if not isinstance(V, Space):
+        raise TypeError(f"expected a P1 function space, not a {type(V).__name__}; {cure}")
+    element = V.ufl_element()
+    if element.family() != "Lagrange" or element.degree() != 1 or V.value_shape != ():
+        raise ValueError(f"the space must be scalar P1 on simplices, not {element}; {cure}")
+    if V.mesh().coordinates.ufl_element().degree() != 1:
+        raise ValueError(f"the cells of a P1 space must have straight sides; {cure}")
+
+
+def require_field(field: Function, name: str, V: Space | None = None) -> None:
+    """Check that `field` is a P1 Function, and in `V` if that is given."""
+    if not isinstance(field, Function):
+        raise TypeError(
+            f"{name} must be a Function, not a {type(field).__name__}; "
+            "make one with Function(V).interpolate(...)"
+        )
+    require_p1(field.function_space())
+    if V is not None and field.function_space() != V:
+        raise ValueError(f"{name} is on another mesh than the generator; put both in one space")
+
+
+def vertex_measure(V: Space) -> ufl.Measure:
+    """`dx` with the vertices of each cell as quadrature points, which lumps the mass."""
+    return ufl.dx(domain=V.mesh(), scheme="KMV", degree=1)
+
+
+class Integral:
+    """A 1-form with a kept assembler. Each call returns the owned entries, in the same array."""
+
+    def __init__(self, form: ufl.Form, V: Space) -> None:
+        self._result = Cofunction(V.dual())
+        vanishes = expand_derivatives(form).empty()
+        self._assembler = None if vanishes else get_assembler(form)
+
+    def __call__(self) -> np.ndarray:
+        if self._assembler is not None:
+            self._assembler.assemble(tensor=self._result)
+        return self._result.dat.data_ro
+
+
+def vertex_integral(integrand: ufl.core.expr.Expr, V: Space) -> Integral:
+    """The lumped mass times the value of `integrand` at each vertex."""
+    return Integral(ufl.inner(integrand, TestFunction(V)) * vertex_measure(V), V)
+
+
+def lumped_mass(V: Space) -> np.ndarray:
+    return vertex_integral(ufl.as_ufl(1.0), V)().copy()
+
+
+def cell_vertices(V: Space) -> np.ndarray:
+    """The global numbers of the vertices of each owned cell, in the reference cell's order."""
+    return V.dof_dset.lgmap.indices[V.cell_node_map().values].astype(np.int64)

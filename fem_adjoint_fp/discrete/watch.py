@@ -1,0 +1,51 @@
+"""Noticing that the data in a UFL expression changed, so that unchanged work is not redone."""
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function
+from mpi4py import MPI
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .parallel import anywhere
+
+
+def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Constant]:
+    """The Functions and Constants in some expressions or forms."""
+    integrands = []
+    for expression in expressions:
+        if isinstance(expression, ufl.Form):
+            integrands += [integral.integrand() for integral in expression.integrals()]
+        else:
+            integrands.append(expression)
+    found = {
+        id(terminal): terminal
+        for integrand in integrands
+        for terminal in traverse_unique_terminals(integrand)
+        if isinstance(terminal, Function | Constant)
+    }
+    return list(found.values())
+
+
+class Watch:
+    """Compares values, not version counters, which miss a write through a kept NumPy view."""
+
+    def __init__(self, comm: MPI.Comm, *expressions: ufl.core.expr.Expr | ufl.Form) -> None:
+        self._comm = comm
+        self._watched = data_in(*expressions)
+        self._seen: list[np.ndarray] | None = None
+
+    def __contains__(self, item: object) -> bool:
+        return any(item is watched for watched in self._watched)
+
+    def changed(self) -> bool:
+        """Whether anything differs from the last call, on any rank. True at the first call."""
+        values = [watched.dat.data_ro for watched in self._watched]
+        if self._seen is not None:
+            differs = not all(map(np.array_equal, values, self._seen))
+            if not values or not anywhere(self._comm, differs):
+                return False
+        self._seen = [array.copy() for array in values]
+        return True
+
+    def forget(self) -> None:
+        self._seen = None

@@ -1,0 +1,106 @@
+"""The generator A(u) = H(x, Du) - div(ε Du): its form, its derivative and its adjoint."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction, TrialFunction
+from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.algorithms import expand_derivatives
+from ufl.form import BaseForm
+
+from .discrete.edges import Edges
+from .discrete.facets import Facets
+from .discrete.space import require_field, require_p1, vertex_measure
+from .hamiltonian import Hamiltonian
+from .operators import Operator
+from .schemes import EdgeViscosity, Problem, Scheme
+from .viscosity import as_viscosity, check_viscosity
+
+
+def linearize(form: BaseForm, u: Function) -> BaseForm:
+    return expand_derivatives(ufl.derivative(form, u, TrialFunction(u.function_space())))
+
+
+def transpose(form: BaseForm, V: Space) -> BaseForm:
+    # UFL's own choice of arguments is one that Firedrake cannot assemble.
+    return ufl.adjoint(form, reordered_arguments=(TestFunction(V), TrialFunction(V)))
+
+
+class Generator:
+    """A monotone discretization of H(x, Du) - div(ε Du) in the P1 space `V`.
+
+    `hamiltonian(x, p)` returns UFL, and may also declare the parameters `t` and `rho`.
+    `viscosity` is a number, or a scalar or symmetric tensor in UFL.
+
+    A returned form keeps the stabilization that it had at the call. `u` may be left out where H is
+    linear in p, `rho` where H does not use it, and `t` is 0 unless given.
+    """
+
+    def __init__(
+        self,
+        V: Space,
+        hamiltonian: Callable[..., Any],
+        viscosity: Any = 0,
+        scheme: Scheme | None = None,
+    ) -> None:
+        require_p1(V)
+        if scheme is not None and not isinstance(scheme, Scheme):
+            raise TypeError(f"scheme must be an instance such as fp.Upwind(), not {scheme!r}")
+        self.V = V
+        self.hamiltonian = hamiltonian
+        self.viscosity = as_viscosity(viscosity, V.mesh())
+        self.scheme = scheme or EdgeViscosity()
+        self.dx = vertex_measure(V)
+        Hamiltonian(hamiltonian, V.mesh(), Constant(0), Function(V))  # to fail early
+        self._edges = Edges(V)
+
+    def residual(
+        self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
+    ) -> BaseForm:
+        """The 1-form of A(u)."""
+        return self.operator(u, rho, t).frozen_form()
+
+    def linearization(
+        self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
+    ) -> BaseForm:
+        """The bilinear form of A'(u)."""
+        operator = self.operator(u, rho, t)
+        return linearize(operator.frozen_form(), operator.u)
+
+    def fokker_planck(
+        self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
+    ) -> BaseForm:
+        """The bilinear form of A'(u)*, with which a density solves ρ_t + A'(u)* ρ = 0."""
+        return transpose(self.linearization(u, rho, t), self.V)
+
+    def operator(
+        self,
+        u: Function | None = None,
+        rho: Function | None = None,
+        t: Constant | float = 0,
+        *,
+        max_density: float | None = None,
+        constrained: Facets | None = None,
+        held: np.ndarray | None = None,
+    ) -> Operator:
+        """These three forms, compiled once and following u, rho and t: what models step with."""
+        for name, field in (("u", u), ("rho", rho)):
+            if field is not None:
+                require_field(field, name, self.V)
+        check_viscosity(self.viscosity, self.V.mesh())
+        t = t if isinstance(t, ufl.core.expr.Expr) else Constant(t)
+        hamiltonian = Hamiltonian(self.hamiltonian, self.V.mesh(), t, rho)
+        if u is None:
+            if not hamiltonian.is_linear:
+                raise ValueError(
+                    "the Hamiltonian is not linear in p, so its drift needs a value function; "
+                    "pass u=..., or write a given drift b as the Hamiltonian -dot(b, p)"
+                )
+            u = Function(self.V, name="value function")
+        problem = Problem(
+            self._edges, hamiltonian, self.viscosity, u, rho, max_density, constrained, held
+        )
+        discretization = self.scheme.discretize(problem)
+        return Operator(discretization, transpose(linearize(discretization.form, u), self.V))

@@ -1,0 +1,77 @@
+"""A user's Hamiltonian, made safe to differentiate."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, VectorFunctionSpace
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.core.expr import Expr
+from ufl.corealg.multifunction import MultiFunction
+
+from .discrete.watch import data_in
+from .expressions import as_scalar, call_by_name
+
+# Lost in any sum with a number that matters, while its power -2 is still finite.
+_NEGLIGIBLE = 1e-150
+
+
+class Hamiltonian:
+    """H(x, p), at the time `t` and the density `rho` where it declares them."""
+
+    def __init__(
+        self, function: Callable[..., Any], mesh: MeshGeometry, t: Constant, rho: Function | None
+    ) -> None:
+        if not callable(function) or isinstance(function, Expr):
+            raise TypeError("the Hamiltonian must be a function H(x, p) that returns UFL")
+        try:
+            inspect.signature(function).bind_partial("x", "p")
+        except TypeError:
+            raise ValueError("the Hamiltonian must take x and p as its first parameters") from None
+        self._p = Function(VectorFunctionSpace(mesh, "DG", 0))
+        value = call_by_name(function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho)
+        self._value = map_integrand_dags(_ShiftRoots(), as_scalar(value, "Hamiltonian"))
+        self._gradient = expand_derivatives(self._differentiate(self._value))
+        hessian = expand_derivatives(self._differentiate(self._gradient))
+
+        self.depends_on_p = _mentions(self._value, self._p)
+        self.depends_on_density = rho is not None and _mentions(self._gradient, rho)
+        self.is_linear = not _mentions(self._gradient, self._p)
+        self.is_quadratic = not _mentions(hessian, self._p)
+        self._hessian = hessian
+
+    def __call__(self, p: Expr) -> Expr:
+        return ufl.replace(self._value, {self._p: p})
+
+    def gradient(self, p: Expr) -> Expr:
+        """D_pH. Agents drift with its opposite."""
+        return ufl.replace(self._gradient, {self._p: p})
+
+    def hessian(self, p: Expr) -> Expr:
+        return ufl.replace(self._hessian, {self._p: p})
+
+    def _differentiate(self, expression: Expr) -> Expr:
+        p = ufl.variable(self._p)
+        derivative = expand_derivatives(ufl.diff(ufl.replace(expression, {self._p: p}), p))
+        return ufl.algorithms.transformer.strip_variables(derivative)
+
+
+def _mentions(expression: Expr, function: Function) -> bool:
+    return any(item is function for item in data_in(expression))
+
+
+class _ShiftRoots(MultiFunction):
+    """Moves each root off zero, where the chain rule would give 0/0 for |p| or |p|^1.5."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def sqrt(self, _: Expr, radicand: Expr) -> Expr:
+        return ufl.sqrt(radicand + _NEGLIGIBLE)
+
+    def power(self, power: Expr, base: Expr, exponent: Expr) -> Expr:
+        is_number = isinstance(exponent, ufl.classes.ScalarValue)
+        if is_number and (float(exponent).is_integer() or float(exponent) < 0):
+            return self.reuse_if_untouched(power, base, exponent)
+        return (base + _NEGLIGIBLE) ** exponent

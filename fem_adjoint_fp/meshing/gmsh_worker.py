@@ -1,0 +1,142 @@
+"""A program that runs Gmsh on the job in a folder and leaves the result there.
+
+It imports nothing from this package, so that it starts without loading Firedrake.
+"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import gmsh
+import numpy as np
+
+# A trial mesh of this many cells is quick to make, and large enough to extrapolate from.
+TRIAL_CELLS = 20_000
+CELLS_PER_VERTEX = {1: 1.0, 2: 2.0, 3: 6.0}
+
+
+def main(folder: Path) -> None:
+    job = json.loads((folder / "job.json").read_text())
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    try:
+        report = run_script(job, folder) if job["is_script"] else read_mesh(job, folder)
+    except Exception as error:  # Gmsh raises nothing more specific.
+        report = {"error": str(error)}
+    (folder / "report.json").write_text(json.dumps(report))
+
+
+def read_mesh(job: dict[str, Any], folder: Path) -> dict[str, Any]:
+    # Format 2 tags each element, but Gmsh would give an entity the groups of all its
+    # elements. With the two tags switched, each entity is exactly one group.
+    gmsh.option.setNumber("Mesh.SwitchElementTags", job["is_format_2"])
+    gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
+    gmsh.merge(job["path"])
+    return export(folder, entities_are_groups=job["is_format_2"])
+
+
+def run_script(job: dict[str, Any], folder: Path) -> dict[str, Any]:
+    gmsh.parser.parse(job["path"])  # Unlike gmsh.open, this runs no .opt file beside it.
+    if gmsh.model.occ.getEntities():
+        gmsh.model.occ.synchronize()
+    gmsh.model.geo.synchronize()
+    dimension = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
+    if job["mesh_size"] is not None:
+        gmsh.option.setNumber("Mesh.MeshSizeMin", job["mesh_size"])
+        gmsh.option.setNumber("Mesh.MeshSizeMax", job["mesh_size"])
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", 1)
+    if dimension and (job["mesh_size"] is not None or not count_cells(dimension)):
+        if job["max_vertices"] is not None and not len(gmsh.model.mesh.getNodes()[0]):
+            estimate = estimate_vertices(dimension, job["max_vertices"])
+            if estimate > job["max_vertices"]:
+                return {"too_many_vertices": estimate}
+        gmsh.model.mesh.generate(1)  # Discards a mesh that the script has made.
+        gmsh.model.mesh.generate(dimension)
+    # As when Gmsh saves: once some cells are in a group, the others are left out.
+    grouped_only = gmsh.model.getPhysicalGroups(dimension) and not gmsh.option.getNumber(
+        "Mesh.SaveAll"
+    )
+    return export(folder, grouped_only=bool(grouped_only))
+
+
+def count_cells(dimension: int) -> int:
+    return sum(len(tags) for tags in gmsh.model.mesh.getElements(dimension)[1])
+
+
+def estimate_vertices(dimension: int, limit: float) -> float:
+    """Extrapolate from meshes with every size enlarged; 0 if that cannot exceed `limit`."""
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+
+    def trial_cells(enlargement: float, trial_dimension: int) -> int:
+        gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * enlargement)
+        try:
+            gmsh.model.mesh.generate(trial_dimension)
+            return count_cells(trial_dimension)
+        except Exception:  # Curves that are too coarse may cross.
+            return 0
+        finally:
+            gmsh.model.mesh.clear()
+            gmsh.option.setNumber("Mesh.MeshSizeFactor", factor)
+
+    # Curves alone are cheap, and show where the sizes start to matter.
+    enlargement = 16.0**10
+    fewest_edges = trial_cells(enlargement, 1)
+    while enlargement > 16 and trial_cells(enlargement / 16, 1) == fewest_edges:
+        enlargement /= 16
+
+    fewest_cells = 0
+    while enlargement > 1.5:
+        cells = trial_cells(enlargement, dimension)
+        fewest_cells = fewest_cells or cells
+        estimate = cells * enlargement**dimension / CELLS_PER_VERTEX[dimension]
+        if cells and estimate < limit / 2:
+            return 0
+        if cells > max(TRIAL_CELLS / 2, 8 * fewest_cells):
+            return estimate
+        enlargement /= max(1.5, (TRIAL_CELLS / max(cells, TRIAL_CELLS / 100)) ** (1 / dimension))
+    return 0
+
+
+def export(
+    folder: Path, entities_are_groups: bool = False, grouped_only: bool = False
+) -> dict[str, Any]:
+    mesh = gmsh.model.mesh
+    if gmsh.model.getNumberOfPartitions() and not entities_are_groups:
+        mesh.unpartition()
+    tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
+    corners_by_kind: dict[tuple[int, int, tuple[int, ...]], list[np.ndarray]] = {}
+    pairs = [np.empty((0, 2), dtype=np.uint64)]
+    curved = False
+    for dim, entity in gmsh.model.getEntities():
+        pairs.append(np.column_stack(mesh.getPeriodicNodes(dim, entity)[1:3]).astype(np.uint64))
+        ids = [entity] if entities_are_groups else gmsh.model.getPhysicalGroupsForEntity(dim, entity)
+        groups = tuple(sorted({abs(int(value)) for value in ids} - {0}))
+        if grouped_only and not groups:
+            continue
+        element_types, _, node_lists = mesh.getElements(dim, entity)
+        for element_type, nodes in zip(element_types, node_lists, strict=True):
+            _, _, order, node_count, _, corner_count = mesh.getElementProperties(element_type)
+            curved |= order > 1
+            corners = nodes.reshape(-1, node_count)[:, : max(corner_count, 1)]
+            corners_by_kind.setdefault((dim, corners.shape[1], groups), []).append(corners)
+    np.savez(
+        folder / "mesh.npz",
+        *(np.concatenate(corners) for corners in corners_by_kind.values()),
+        tags=tags,
+        points=np.reshape(coordinates, (-1, 3)),
+        pairs=np.concatenate(pairs),
+    )
+    return {
+        "blocks": [(dim, groups) for dim, _, groups in corners_by_kind],
+        "names": [
+            (dim, abs(tag), gmsh.model.getPhysicalName(dim, tag))
+            for dim, tag in gmsh.model.getPhysicalGroups()
+        ],
+        "curved": curved,
+        "has_surfaces": bool(gmsh.model.getEntities(2)),
+    }
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

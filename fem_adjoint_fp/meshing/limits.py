@@ -1,0 +1,23 @@
+"""Limits on what will be read and meshed."""
+
+import math
+from numbers import Real
+
+MAX_VERTICES = 5_000_000
+MAX_NESTING = 100  # Levels of brackets in a floor plan.
+
+
+def check_sizes(mesh_size: float | None, max_vertices: float) -> None:
+    if mesh_size is not None and not (isinstance(mesh_size, Real) and 0 < mesh_size < math.inf):
+        raise ValueError(f"the mesh size is {mesh_size!r}; give a positive length.")
+    if not (isinstance(max_vertices, Real) and max_vertices >= 1):
+        raise ValueError(f"max_vertices is {max_vertices!r}; give a positive number.")
+
+
+def check_vertex_count(count: float, max_vertices: float) -> None:
+    if count > max_vertices:
+        about = f"{count:,.0f}" if count < 1e12 else f"{count:.1e}"
+        raise ValueError(
+            f"the mesh would have about {about} vertices, more than the limit of "
+            f"{max_vertices:,.0f}; choose a larger mesh size or raise the limit (max_vertices)."
+        )

@@ -1,0 +1,1 @@
+"""Models: equations with a clock, and problems that one call solves."""

@@ -1,0 +1,101 @@
+"""What the models of a density share: its checks, its mass budget and its output."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, VectorFunctionSpace
+
+from ..discrete.parallel import largest, smallest, total
+from ..discrete.space import Integral, require_field, vertex_integral
+from ..stepping.density import ROUND_OFF, DensityEquation
+from ..stepping.explicit import Equation
+from ..stepping.implicit_density import ImplicitDensity
+from ..stepping.linear import SolverOptions
+from .model import Model
+
+
+def require_density(rho: Function, max_density: float | None = None, name: str = "rho") -> None:
+    require_field(rho, name)
+    comm = rho.function_space().mesh().comm
+    lowest, highest = smallest(comm, rho.dat.data_ro), largest(comm, rho.dat.data_ro)
+    if not np.isfinite(lowest + highest):
+        raise ValueError(f"the density {name} holds NaN or infinity; check its formula")
+    if lowest < -ROUND_OFF * max(highest, 0):
+        raise ValueError(
+            f"the density {name} is negative ({lowest:.6g}); start from non-negative values, and "
+            "interpolate them, since a projection can undershoot"
+        )
+    if max_density is not None and highest > max_density * (1 + 10 * ROUND_OFF):
+        raise ValueError(
+            f"the density {name} reaches {highest:.6g}, above max_density = {max_density:g}; "
+            "start from a lower density, or raise max_density"
+        )
+
+
+class DensityModel(Model):
+    """`mass` + sum(`outflow`.values()) - `produced` stays constant.
+
+    `outflow` holds the mass that has left through each boundary with a condition, negative for an
+    inflow. `produced` is the mass that the source has added.
+    """
+
+    def __init__(
+        self,
+        density: DensityEquation,
+        t: Constant,
+        implicit: bool,
+        options: SolverOptions,
+        coupled: Sequence[Equation] = (),
+    ) -> None:
+        self.rho = density.field
+        self.outflow = {label: 0.0 for label in density.labels if label is not None}
+        self.produced = 0.0
+        self._density = density
+        super().__init__([*coupled, density], t, density.order, implicit)
+        if implicit:
+            self._implicit_density = ImplicitDensity(density, t, options)
+            self.solver = self._implicit_density.solver
+
+    @property
+    def mass(self) -> float:
+        """∫ρ dx."""
+        return total(self.comm, self._density.mass * self.rho.dat.data_ro)
+
+    def fields(self) -> dict[str, Function]:
+        self._refresh()
+        return {"density": self.rho, "velocity": self._velocity()}
+
+    def statistics(self) -> dict[str, float]:
+        budget = {f"outflow_{label}": mass for label, mass in self.outflow.items()}
+        if None in self._density.labels:
+            budget["produced"] = self.produced
+        return {"mass": self.mass} | budget | super().statistics()
+
+    def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
+        return [self._implicit_density.step(time, dt)]
+
+    def _account(self, ledgers: list[np.ndarray]) -> None:
+        for label, entered in zip(self._density.labels, ledgers[-1], strict=True):
+            if label is None:
+                self.produced += total(self.comm, entered)
+            else:
+                self.outflow[label] -= total(self.comm, entered)
+
+    def _drift(self) -> ufl.core.expr.Expr:
+        problem = self._density.operator.problem
+        return -problem.hamiltonian.gradient(ufl.grad(problem.u))
+
+    def _velocity(self) -> Function:
+        """The drift, averaged around each vertex."""
+        velocity, integral = self._velocity_work
+        mass = self._density.mass
+        shape = (len(mass), self.V.mesh().geometric_dimension)
+        velocity.dat.data_wo.reshape(shape)[:] = integral().reshape(shape) / mass[:, None]
+        return velocity
+
+    @cached_property
+    def _velocity_work(self) -> tuple[Function, Integral]:
+        W = VectorFunctionSpace(self.V.mesh(), "CG", 1)
+        return Function(W, name="velocity"), vertex_integral(self._drift(), W)

@@ -1,0 +1,103 @@
+"""A generator's forms, assembled onto the edges of the mesh and kept current."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Function, TestFunction
+
+from .discrete.graph import Rates
+from .discrete.parallel import anywhere, largest, total
+from .discrete.space import Integral, vertex_measure
+from .discrete.watch import Watch
+from .errors import StepError
+from .schemes import Discretization
+
+_NOT_FINITE = (
+    "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
+    "takes no root or logarithm of a negative number and does not divide by zero"
+)
+
+
+class Operator:
+    """A(u) as an array, and the `rates` of its linearization and of the adjoint of that."""
+
+    rates: Rates
+
+    def __init__(self, discretization: Discretization, adjoint: ufl.Form) -> None:
+        self._discretization = discretization
+        self.problem = problem = discretization.problem
+        self.u = problem.u
+        self.edges = discretization.edges
+        self._assemble_adjoint = self.edges.assembler(-adjoint)
+        # A given drift does not depend on u, so its rates are assembled once.
+        p = ufl.grad(self.u)
+        self._watch = Watch(self.edges.comm, problem.hamiltonian.gradient(p), problem.viscosity)
+        self.refresh()
+        self.residual()  # fails now if H is NaN while its derivative is not
+
+    def refresh(self) -> None:
+        """Follow any change of u, rho, t or other data. `rates` is a new object if there was one."""
+        if not self._watch.changed():
+            return
+        self._discretization.freeze()
+        self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
+        self.rates = self._discretization.monotone(self._form_rates)
+        if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
+            self._watch.forget()
+            raise StepError(_NOT_FINITE.format("'s derivative"))
+
+    def residual(self, order: int = 1) -> np.ndarray:
+        """A(u). At order 2 the added jumps act only where u has a kink."""
+        added = self._added_rates()
+        stabilization = self.edges.graph.weighted_drop(added, self.u.dat.data_ro)
+        offset = self._discretization.offset(added)
+        if offset is not None:
+            stabilization += offset
+        if order == 2:
+            stabilization *= self._discretization.roughness()
+        residual = self._form_residual() + stabilization
+        if anywhere(self.edges.comm, ~np.isfinite(residual)):
+            raise StepError(_NOT_FINITE.format(""))
+        return residual
+
+    def accurate_rates(self, trust: np.ndarray) -> Rates:
+        """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
+        return self._discretization.accurate(self._form_rates, self.rates, trust)
+
+    def drift_rates(self) -> np.ndarray:
+        """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
+        rates = self._form_rates
+        return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
+
+    def shortest_time(self, rates: np.ndarray, pinned: np.ndarray | None = None) -> float:
+        """The least of lumped mass / `rates`, over the vertices that are not pinned."""
+        frequency = rates / self.edges.mass
+        if pinned is not None:
+            frequency[pinned] = 0
+        fastest = largest(self.edges.comm, frequency)
+        return 1 / fastest if fastest > 0 else np.inf
+
+    def resolving_step(self, pinned: np.ndarray) -> float:
+        """A step for implicit methods: O(h), with the drift crossing about one cell."""
+        cells_across = self.edges.graph.numbering.total ** (1 / self.edges.dimension)
+        rates = np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
+        return self.shortest_time(rates, pinned)
+
+    def frozen_form(self) -> ufl.form.BaseForm:
+        """A(u) as a UFL form, with the present stabilization. Do not refresh this operator after."""
+        added, V = self._added_rates(), self.edges.V
+        form = self._discretization.form
+        offset = self._discretization.offset(added)
+        if offset is not None:
+            frozen = Function(V)
+            frozen.dat.data_wo[:] = offset / self.edges.mass
+            form += frozen * TestFunction(V) * vertex_measure(V)
+        return form + self._discretization.jump_form(added)
+
+    def _added_rates(self) -> np.ndarray:
+        return self.rates.outgoing - self._form_rates.outgoing
+
+    @cached_property
+    def _form_residual(self) -> Integral:
+        return Integral(self._discretization.form, self.edges.V)

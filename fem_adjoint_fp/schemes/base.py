@@ -1,0 +1,83 @@
+"""What a scheme is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from firedrake import Function, TestFunction
+from ufl.core.expr import Expr
+
+from ..discrete.edges import Edges
+from ..discrete.facets import Facets
+from ..discrete.graph import Rates
+from ..discrete.space import vertex_measure
+from ..hamiltonian import Hamiltonian
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The generator H(x, Du) - div(ε Du) to discretize."""
+
+    edges: Edges
+    hamiltonian: Hamiltonian
+    viscosity: Expr
+    u: Function
+    rho: Function | None = None
+    max_density: float | None = None
+    constrained: Facets | None = None  # where a state constraint replaces the wall
+    held: np.ndarray | None = None  # marks the vertices with prescribed values
+
+    def galerkin_form(self, hamiltonian: Expr) -> ufl.Form:
+        """The 1-form of `hamiltonian` - div(ε Du), with vertex quadrature."""
+        V = self.edges.V
+        v = TestFunction(V)
+        diffusion = ufl.dot(self.viscosity * ufl.grad(self.u), ufl.grad(v))
+        return (hamiltonian * v + diffusion) * vertex_measure(V)
+
+
+class Discretization:
+    """A monotone generator: a UFL 1-form of cell integrals, and any jumps added to it.
+
+    A scheme that is one form returns `Discretization(problem, form)`. Others override the methods,
+    which are called again whenever u or the data change. Whatever they compute is a frozen
+    coefficient: `derivative` does not see its dependence on u.
+    """
+
+    def __init__(self, problem: Problem, form: ufl.Form, edges: Edges | None = None) -> None:
+        self.problem = problem
+        self.form = form
+        self.edges = edges or problem.edges
+
+    def freeze(self) -> None:
+        """Update the frozen coefficients of `form`."""
+
+    def monotone(self, rates: Rates) -> Rates:
+        """The generator's rates, given the `rates` of the linearized `form`."""
+        return rates
+
+    def jump_form(self, added: np.ndarray) -> ufl.form.BaseForm:
+        """The 1-form Σ_ij added_ij (u_i - u_j) v_i of the rates that `monotone` added."""
+        return self.edges.drop_form(added, self.problem.u)
+
+    def offset(self, added: np.ndarray) -> np.ndarray | None:
+        """A frozen term in each row of the residual. No density feels it."""
+        return None
+
+    def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
+        """Second-order rates where an edge's `trust` is 1, and safer ones as it falls to 0."""
+        raise NotImplementedError("a scheme of order 2 must define its accurate rates")
+
+    def roughness(self) -> np.ndarray:
+        """The share of the added jumps that each row of u needs: 1 at a kink, near 0 elsewhere."""
+        raise NotImplementedError("a scheme of order 2 must define the roughness of u")
+
+
+class Scheme(ABC):
+    """A way to discretize a generator. `order` is the highest that it offers."""
+
+    order = 1
+
+    @abstractmethod
+    def discretize(self, problem: Problem) -> Discretization:
+        """Build the forms, or raise ValueError if this scheme cannot serve the problem."""

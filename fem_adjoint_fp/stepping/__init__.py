@@ -1,0 +1,1 @@
+"""Steps in time for a density and for a value function."""

@@ -1,0 +1,124 @@
+"""Implicit steps of a value function, by Newton's method in Firedrake's nonlinear solver."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import (
+    Cofunction,
+    Constant,
+    ConvergenceError,
+    Function,
+    NonlinearVariationalProblem,
+    NonlinearVariationalSolver,
+)
+from firedrake.matrix import AssembledMatrix
+from firedrake.petsc import PETSc
+
+from ..discrete.parallel import largest, total
+from ..errors import NotContracting, StepError
+from .implicit_density import SDIRK_DIAGONAL
+from .linear import EdgeMatrix, SolverOptions, default_parameters
+from .value import ValueEquation
+
+_NEWTON = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "bt",
+    "snes_linesearch_order": 2,
+    "snes_linesearch_max_it": 8,
+    "snes_rtol": 1e-10,
+    "snes_atol": 1e-13,
+    "snes_stol": 0,
+    "snes_max_it": 30,
+    "snes_max_linear_solve_fail": 30,
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 1e-3,
+    "ksp_max_it": 30,
+}
+
+
+class ImplicitValue:
+    """Backward Euler at order 1, and an L-stable SDIRK method at order 2.
+
+    The derivative of the form preconditions. It leaves out how the stabilization follows u, which
+    at a kink is all there is, so Newton's method itself differences the residual.
+    """
+
+    def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
+        self._equation, self._clock = equation, clock
+        edges = equation.operator.edges
+        self._unknown, self._defect = Function(edges.V), Cofunction(edges.V.dual())
+        self._matrix = EdgeMatrix(edges)
+        self._matrix.set(edges.mass, np.zeros(edges.graph.size))
+        jacobian = PETSc.Mat().createPython(self._matrix.mat.getSizes(), self, edges.comm)
+        jacobian.setUp()
+        problem = NonlinearVariationalProblem(
+            self._defect,
+            self._unknown,
+            J=AssembledMatrix(self._matrix.form.arguments(), jacobian),
+            Jp=self._matrix.form,
+        )
+        self.solver = NonlinearVariationalSolver(
+            problem,
+            pre_function_callback=self._store_defect,
+            pre_jacobian_callback=self._linearize,
+            **options.amending(default_parameters(edges) | _NEWTON),
+        )
+
+    def step(self, time: float, dt: float) -> None:
+        values = self._equation.field.dat
+        start = values.data_ro.copy()
+        if self._equation.order == 2:
+            self._clock.assign(time + SDIRK_DIAGONAL * dt)
+            self.solve(start, SDIRK_DIAGONAL * dt)
+            start += (1 / SDIRK_DIAGONAL - 1) * (values.data_ro - start)
+        self._clock.assign(time + dt)
+        self.solve(start, dt * (SDIRK_DIAGONAL if self._equation.order == 2 else 1))
+
+    def solve(self, known: np.ndarray, dt: float) -> None:
+        """Solve u = known + dt u'(u), starting from the field's values."""
+        equation = self._equation
+        equation.impose(equation.field.dat.data)
+        equation.refresh()
+        guess = equation.field.dat.data_ro.copy()
+        self._known, self._dt = np.where(equation.pinned, guess, known), dt
+        # Scaled to a relative change of u, so that the tolerances mean the same in any units.
+        diagonal = 1 + dt * equation.operator.rates.leaving / equation.mass
+        first_change = np.abs(self._known - guess + dt * equation.rate(guess)) / diagonal
+        self._size = largest(equation.comm, np.abs(guess) + first_change) or 1.0
+        self._scale = 1 / (diagonal * self._size * np.sqrt(self._matrix.mat.getSize()[0]))
+        self._unknown.dat.data_wo[:] = guess
+        try:
+            self.solver.solve()
+        except ConvergenceError as error:
+            reason = " ".join(str(error).split())
+            raise NotContracting(f"Newton's method for u does not converge ({reason})") from None
+        equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.dat.data_ro)
+
+    def mult(self, _: Any, direction: PETSc.Vec, product: PETSc.Vec) -> None:
+        """The Jacobian's action, for PETSc."""
+        length = np.sqrt(total(self._equation.comm, direction.array_r**2) / direction.getSize())
+        step = 1e-8 * self._size / (length or 1)
+        shifted = self._defect_at(self._base + step * direction.array_r)
+        product.array[:] = (shifted - self._base_defect) / step
+
+    def _defect_at(self, values: np.ndarray) -> np.ndarray:
+        equation = self._equation
+        equation.field.dat.data_wo[:] = values
+        try:
+            equation.refresh()
+            return self._scale * (values - self._known - self._dt * equation.rate(values))
+        except StepError:  # a trial left the Hamiltonian's domain; the line search backs off
+            return np.full_like(values, np.inf)
+
+    def _store_defect(self, values: PETSc.Vec) -> None:
+        self._defect.dat.data_wo[:] = self._defect_at(values.array_r)
+
+    def _linearize(self, values: PETSc.Vec) -> None:
+        equation = self._equation
+        self._base = values.array_r.copy()
+        self._base_defect = self._defect_at(self._base)
+        rates = equation.operator.rates
+        weight = np.where(equation.pinned, 0, self._scale * self._dt / equation.mass)
+        entries = -rates.graph.at_start(weight) * rates.outgoing
+        self._matrix.set(self._scale + weight * rates.leaving, entries)
