@@ -1,0 +1,26 @@
+"""A progress bar in the model's time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+from tqdm import tqdm
+
+
+@contextmanager
+def progress_bar(comm: MPI.Comm, start: float, end: float) -> Iterator[Callable[[float], None]]:
+    """Yield a function that shows the time reached, on rank 0 and only on a terminal."""
+    with tqdm(
+        total=end - start,
+        bar_format="{percentage:3.0f}% |{bar}| {desc} [{elapsed}<{remaining}]",
+        disable=None if comm.rank == 0 and end > start else True,  # None: unless on a terminal
+        leave=False,
+        delay=0.2,
+    ) as bar:
+
+        def show(time: float) -> None:
+            if not bar.disable:
+                bar.set_description_str(f"t = {time:.4g} of {end:.4g}", refresh=False)
+                bar.update(min(time - start, bar.total) - bar.n)
+
+        yield show

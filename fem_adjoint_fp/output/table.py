@@ -1,0 +1,21 @@
+"""The CSV table of a run."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+
+
+def header_line(names: Iterable[str]) -> bytes:
+    """Column names as plain text, which no spreadsheet splits or takes for a formula."""
+    cells = ["'" + name if re.match(r"\s*[=+\-@]", name) else name for name in names]
+    ordinary = all(re.fullmatch(r"[\w .]+", cell) for cell in cells)
+    text = io.StringIO()
+    quoting = csv.QUOTE_MINIMAL if ordinary else csv.QUOTE_ALL
+    csv.writer(text, quoting=quoting, lineterminator="\n").writerow(cells)
+    return text.getvalue().replace("\0", "\ufffd").encode(errors="backslashreplace")
+
+
+def number_line(values: Iterable[float]) -> bytes:
+    """Numbers with the digits that give them back exactly."""
+    return (",".join(repr(float(value)) for value in values) + "\n").encode()
