@@ -38,6 +38,8 @@ class StateConstraint:
 
 Condition = Absorbing | Inflow | StateConstraint | DirichletBC
 Conditions = Condition | Iterable[Condition] | None
+DENSITY_CONDITIONS = (Absorbing, Inflow, DirichletBC)
+VALUE_CONDITIONS = (StateConstraint, DirichletBC)
 
 
 def checked_conditions(

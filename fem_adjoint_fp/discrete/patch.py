@@ -6,8 +6,8 @@ import firedrake
 import numpy as np
 from scipy import sparse
 
-from fem_adjoint_fp.discrete.parallel import Halo, Numbering, Route
-from fem_adjoint_fp.discrete.space import require_p1
+from .parallel import Halo, Numbering, Route
+from .space import require_p1
 
 
 class Star(NamedTuple):

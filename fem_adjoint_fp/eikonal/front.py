@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_adjoint_fp.eikonal.compiled import kernel
-from fem_adjoint_fp.eikonal.heap import Heap, pop, push
-from fem_adjoint_fp.eikonal.hopf_lax import edge_slowness, update
-from fem_adjoint_fp.eikonal.stencils import Stencils
+from .compiled import kernel
+from .heap import Heap, pop, push
+from .hopf_lax import edge_slowness, update
+from .stencils import Stencils
 
 
 class Front(NamedTuple):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_adjoint_fp.eikonal.compiled import INDEX, kernel
+from .compiled import INDEX, kernel
 
 
 class Heap(NamedTuple):

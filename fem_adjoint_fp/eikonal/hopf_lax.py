@@ -10,8 +10,8 @@ monotone and has one fixed point. Its second term is linear in y, so the minimum
 
 import numpy as np
 
-from fem_adjoint_fp.eikonal.compiled import kernel
-from fem_adjoint_fp.eikonal.stencils import Stencils
+from .compiled import kernel
+from .stencils import Stencils
 
 _JUST_ABOVE_ONE = 1 + np.finfo(float).eps
 # A cap on σ alone keeps its square finite, and σ_j - σ a number where the way is blocked.

@@ -3,11 +3,11 @@
 import firedrake
 import numpy as np
 
-from fem_adjoint_fp.discrete.parallel import anywhere
-from fem_adjoint_fp.discrete.patch import Patch
-from fem_adjoint_fp.eikonal.front import Front, lower, sweep
-from fem_adjoint_fp.eikonal.heap import empty_heap
-from fem_adjoint_fp.eikonal.stencils import build_stencils, renumber
+from ..discrete.parallel import anywhere
+from ..discrete.patch import Patch
+from .front import Front, lower, sweep
+from .heap import empty_heap
+from .stencils import build_stencils, renumber
 
 # Renumbering costs about as much as this many repairs per vertex.
 _RENUMBERING_COST = 1.0

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from fem_adjoint_fp.discrete.patch import Patch
-from fem_adjoint_fp.eikonal.compiled import INDEX, kernel
+from ..discrete.patch import Patch
+from .compiled import INDEX, kernel
 
 
 class Stencils(NamedTuple):

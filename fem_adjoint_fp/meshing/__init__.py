@@ -1,13 +1,6 @@
 """Firedrake meshes from Gmsh files and floor plans, and the names of their parts."""
 
-from .loading import load_mesh, mesh_from_geo
-from .names import boundary_ids, physical_names, region_ids, set_physical_names
+import lazy_loader
 
-__all__ = [
-    "boundary_ids",
-    "load_mesh",
-    "mesh_from_geo",
-    "physical_names",
-    "region_ids",
-    "set_physical_names",
-]
+# The command line reads the limits for its help text, without the wait for Firedrake.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

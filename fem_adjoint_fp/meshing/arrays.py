@@ -46,6 +46,12 @@ class SimplexMesh:
     def is_periodic(self) -> bool:
         return bool(self.vertex_of_point.max() + 1 < len(self.points))
 
+    def add_boundary(self, name: str, facets: np.ndarray) -> None:
+        named = [group for dimension, group in self.names if dimension == self.dimension - 1]
+        group = max([0, *self.facet_groups, *named]) + 1
+        self.facet_groups[group] = facets
+        self.names[self.dimension - 1, group] = name
+
 
 def faces(cells: np.ndarray, corners: int) -> np.ndarray:
     """All faces with this many corners, cell after cell; a shared face is repeated."""

@@ -1,6 +1,7 @@
 """The functions that turn a user's file into a Firedrake mesh."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,32 +9,73 @@ from firedrake import COMM_WORLD, MeshGeometry
 from mpi4py import MPI
 
 from .arrays import SimplexMesh
+from .exits import Segments, add_exit, checked_exits
+from .floor_plan import mesh_plan
 from .geo_file import mesh_geo
 from .limits import MAX_VERTICES, check_sizes
 from .msh_file import read_msh
+from .plan_file import starts_like_a_plan
 from .plex import to_firedrake
 from .simplices import to_simplices
 from .text import read_bytes
+
+_PLAN_SUFFIXES = (".wkt", ".geojson", ".json")
 
 
 def load_mesh(
     path: str | os.PathLike[str],
     *,
+    exits: Segments | None = None,
     mesh_size: float | None = None,
     max_vertices: float = MAX_VERTICES,
     comm: MPI.Comm = COMM_WORLD,
 ) -> MeshGeometry:
-    """Read a Gmsh mesh, or mesh a .geo script. Collective."""
+    """Read a Gmsh mesh, or mesh a .geo script or a floor plan (.wkt, .geojson, .json). Collective.
+
+    `exits` adds boundaries to a flat 2-D mesh, as in `load_floor_plan`. `mesh_size` and
+    `max_vertices` apply where a mesh is generated.
+    """
     file = Path(path)
 
     def read() -> SimplexMesh:
         check_sizes(mesh_size, max_vertices)
-        content = read_bytes(file)
-        if file.suffix.lower() == ".geo":
-            return to_simplices(mesh_geo(content, file, mesh_size, max_vertices))
-        return to_simplices(read_msh(content))
+        doors, content = checked_exits(exits), read_bytes(file)
+        if file.suffix.lower() in _PLAN_SUFFIXES or starts_like_a_plan(content):
+            return mesh_plan(content, doors, mesh_size, max_vertices)
+        if file.suffix.lower() in (".geo", ".geo_unrolled"):
+            mesh = to_simplices(mesh_geo(content, file, mesh_size, max_vertices))
+        else:
+            mesh = to_simplices(read_msh(content))
+            if mesh_size is not None:
+                warnings.warn("The mesh size was ignored: the file is a mesh.", stacklevel=1)
+        for name in {door.name for door in doors} & set(mesh.names.values()):
+            raise ValueError(f"a group is already named {name!r}; give the exit another name.")
+        for door in doors:
+            add_exit(mesh, door)
+        return mesh
 
     return _build(read, str(file), comm)
+
+
+def load_floor_plan(
+    path: str | os.PathLike[str],
+    exits: Segments | None = None,
+    *,
+    mesh_size: float | None = None,
+    max_vertices: float = MAX_VERTICES,
+    comm: MPI.Comm = COMM_WORLD,
+) -> MeshGeometry:
+    """Mesh the walkable area in a WKT or GeoJSON file, in metres. Collective.
+
+    `exits` maps names to segments (x1, y1, x2, y2), each of which snaps to the nearby wall.
+    Segments in a list are all named "exit". The rest of the boundary is named "wall".
+    """
+
+    def read() -> SimplexMesh:
+        check_sizes(mesh_size, max_vertices)
+        return mesh_plan(read_bytes(Path(path)), checked_exits(exits), mesh_size, max_vertices)
+
+    return _build(read, str(path), comm)
 
 
 def mesh_from_geo(

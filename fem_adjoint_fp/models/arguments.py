@@ -4,9 +4,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from firedrake import Constant
+from firedrake import Constant, Function
 
+from ..discrete.parallel import anywhere, largest, smallest
+from ..discrete.space import require_field
 from ..schemes import Scheme
+from ..stepping.density import ROUND_OFF
 
 
 def checked_order(order: int | None, scheme: Scheme) -> int:
@@ -33,3 +36,27 @@ def require_positive(value: Any, name: str) -> float:
     if not isinstance(value, Real | Constant) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def require_density(rho: Function, max_density: float | None = None, name: str = "rho") -> None:
+    require_field(rho, name)
+    comm = rho.function_space().mesh().comm
+    lowest, highest = smallest(comm, rho.dat.data_ro), largest(comm, rho.dat.data_ro)
+    if not np.isfinite(lowest + highest):
+        raise ValueError(f"the density {name} holds NaN or infinity; check its formula")
+    if lowest < -ROUND_OFF * max(highest, 0):
+        raise ValueError(
+            f"the density {name} is negative ({lowest:.6g}); start from non-negative values, and "
+            "interpolate them, since a projection can undershoot"
+        )
+    if max_density is not None and highest > max_density * (1 + 10 * ROUND_OFF):
+        raise ValueError(
+            f"the density {name} reaches {highest:.6g}, above max_density = {max_density:g}; "
+            "start from a lower density, or raise max_density"
+        )
+
+
+def require_value_function(u: Function) -> None:
+    require_field(u, "u")
+    if anywhere(u.function_space().mesh().comm, ~np.isfinite(u.dat.data_ro)):
+        raise ValueError("the value function u holds NaN or infinity; check its formula")

@@ -7,31 +7,13 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, VectorFunctionSpace
 
-from ..discrete.parallel import largest, smallest, total
-from ..discrete.space import Integral, require_field, vertex_integral
-from ..stepping.density import ROUND_OFF, DensityEquation
+from ..discrete.parallel import total
+from ..discrete.space import Integral, vertex_integral
+from ..stepping.density import DensityEquation
 from ..stepping.explicit import Equation
 from ..stepping.implicit_density import ImplicitDensity
 from ..stepping.linear import SolverOptions
 from .model import Model
-
-
-def require_density(rho: Function, max_density: float | None = None, name: str = "rho") -> None:
-    require_field(rho, name)
-    comm = rho.function_space().mesh().comm
-    lowest, highest = smallest(comm, rho.dat.data_ro), largest(comm, rho.dat.data_ro)
-    if not np.isfinite(lowest + highest):
-        raise ValueError(f"the density {name} holds NaN or infinity; check its formula")
-    if lowest < -ROUND_OFF * max(highest, 0):
-        raise ValueError(
-            f"the density {name} is negative ({lowest:.6g}); start from non-negative values, and "
-            "interpolate them, since a projection can undershoot"
-        )
-    if max_density is not None and highest > max_density * (1 + 10 * ROUND_OFF):
-        raise ValueError(
-            f"the density {name} reaches {highest:.6g}, above max_density = {max_density:g}; "
-            "start from a lower density, or raise max_density"
-        )
 
 
 class DensityModel(Model):

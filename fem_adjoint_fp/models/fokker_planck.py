@@ -3,9 +3,9 @@
 from typing import Any
 
 import ufl
-from firedrake import Constant, DirichletBC, Function
+from firedrake import Constant, Function
 
-from ..boundary import Absorbing, Conditions, Inflow, checked_conditions, held_vertices
+from ..boundary import DENSITY_CONDITIONS, Conditions, checked_conditions, held_vertices
 from ..discrete.parallel import largest
 from ..discrete.space import vertex_integral
 from ..expressions import Data
@@ -14,10 +14,9 @@ from ..schemes import Problem
 from ..stepping.density import DensityEquation
 from ..stepping.exchanges import density_exchanges
 from ..stepping.linear import SolverOptions
-from .arguments import checked_clock, checked_order, require_positive
-from .density_model import DensityModel, require_density
+from .arguments import checked_clock, checked_order, require_density, require_positive
+from .density_model import DensityModel
 
-DENSITY_CONDITIONS = (Absorbing, Inflow, DirichletBC)
 
 
 class FokkerPlanck(DensityModel):

@@ -3,32 +3,23 @@
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function
+from firedrake import Constant, Function
 
 from ..boundary import (
+    VALUE_CONDITIONS,
     Conditions,
-    StateConstraint,
     checked_conditions,
     constrained_facets,
     held_vertices,
 )
-from ..discrete.parallel import anywhere
-from ..discrete.space import require_field
 from ..expressions import Data, Term
 from ..generator import Generator
 from ..stepping.implicit_value import ImplicitValue
 from ..stepping.linear import SolverOptions
 from ..stepping.value import ValueEquation
-from .arguments import checked_clock, checked_order
+from .arguments import checked_clock, checked_order, require_value_function
 from .model import Model
 
-VALUE_CONDITIONS = (StateConstraint, DirichletBC)
-
-
-def require_value_function(u: Function) -> None:
-    require_field(u, "u")
-    if anywhere(u.function_space().mesh().comm, ~np.isfinite(u.dat.data_ro)):
-        raise ValueError("the value function u holds NaN or infinity; check its formula")
 
 
 def value_equation(

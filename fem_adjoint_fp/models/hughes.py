@@ -1,0 +1,101 @@
+"""Hughes' model of a crowd: ρ_t - div(ρ speed(ρ) Du / |Du|) = 0, with |Du| = 1 / speed(ρ)."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function
+from ufl.core.expr import Expr
+
+from ..boundary import named_facets
+from ..discrete.parallel import total
+from ..generator import Generator
+from ..meshing.names import Where
+from ..schemes.demand_supply import DemandSupply, unit_speed
+from ..speed_law import SpeedLaw
+from ..stepping.crowd import CrowdEquation
+from ..stepping.explicit import runge_kutta
+from ..stepping.linear import SolverOptions
+from .arguments import checked_clock, checked_order, require_density, require_positive
+from .density_model import DensityModel
+
+
+class Hughes(DensityModel):
+    """Steps the density `rho` of a crowd in place, and keeps it between 0 and `max_density`.
+
+    `speed(rho)` returns UFL. It must vanish at `max_density`, and ρ·speed must have one peak.
+    An exit passes the crowd's demand, which is at most its width times that peak.
+
+    With `implicit=True` a step may have any size, and is made of explicit ones: people choose
+    their way anew in each. No linear system arises, so the solver's options have no effect.
+
+    Attributes:
+        u: The time to the nearest exit through the present crowd; inf where there is no way out.
+        generator: The discrete speed(ρ) |Du|, whose adjoint moves the crowd.
+    """
+
+    def __init__(
+        self,
+        rho: Function,
+        exits: Where = "exit",
+        speed: Callable[[Expr], Any] = lambda rho: 1 - rho,
+        max_density: float = 1,
+        *,
+        t: Constant | None = None,
+        implicit: bool = False,
+        order: int | None = None,
+        solver_parameters: dict[str, Any] | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        self.max_density = require_positive(max_density, "max_density")
+        require_density(rho, self.max_density)
+        V, t = rho.function_space(), checked_clock(t)
+        doors = named_facets(V, exits)
+        scheme = DemandSupply(SpeedLaw(speed, self.max_density))
+        order = checked_order(order, scheme)
+        self.generator = Generator(V, unit_speed, scheme=scheme)
+        operator = self.generator.operator(Function(V), rho, t, max_density=self.max_density)
+        self._crowd = CrowdEquation(operator, doors, order)
+        self.u = self._crowd.travel_time
+        super().__init__(self._crowd, t, False, SolverOptions(solver_parameters, options_prefix))
+        self.implicit = implicit
+
+    @property
+    def capacity(self) -> float:
+        """The peak of ρ·speed: the most that passes a unit width in unit time."""
+        self._crowd.law.refresh()
+        return self._crowd.law.capacity
+
+    @property
+    def trapped(self) -> float:
+        """The part of `mass` that can reach no exit."""
+        sealed = self._crowd.sealed
+        return total(self.comm, self._crowd.mass[sealed] * self.rho.dat.data_ro[sealed])
+
+    def fields(self) -> dict[str, Function]:
+        self._refresh()
+        speed = self._speed.dat.data_wo
+        speed[:] = self._crowd.jumps.traffic.speed[: len(speed)]
+        return super().fields() | {"value function": self.u}
+
+    def _step(self, starts: list[np.ndarray], time: float, dt: float) -> list[np.ndarray]:
+        require_density(self.rho, self.max_density)  # the caller may have changed it
+        return super()._step(starts, time, dt)
+
+    def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
+        crowd, ledger, remaining = self._crowd, np.zeros(len(self.outflow)), dt
+        while remaining > 0:
+            crowd.refresh()
+            part = remaining / max(np.ceil(remaining / crowd.preferred_step(False)), 1)
+            start, now = self.rho.dat.data_ro.copy(), time + dt - remaining
+            ledger += runge_kutta([crowd], [start], self._stages, self.t, now, part)[0]
+            remaining -= part
+        return [ledger]
+
+    def _drift(self) -> Expr:
+        return self._speed * super()._drift()
+
+    @cached_property
+    def _speed(self) -> Function:
+        return Function(self.V)

@@ -1,0 +1,141 @@
+"""A figure of an evacuation: snapshots of the crowd above the curve of who is inside and out."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from firedrake import Function, SpatialCoordinate
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .canvas import Canvas
+
+_WIDTH = 10  # inches
+
+
+class Crowd(Protocol):
+    """What is read from a model such as `Hughes`."""
+
+    rho: Function
+    u: Function
+    max_density: float
+    outflow: dict[str, float]
+
+    @property
+    def time(self) -> float: ...
+
+    @property
+    def mass(self) -> float: ...
+
+
+class CrowdFigure:
+    """Follows a crowd in 1-D or 2-D from its present state, which is the first snapshot.
+
+    Pass `record` as the callback of `run`. Every rank must make every call.
+
+    Attributes:
+        times: The recorded times.
+        masses: The mass inside at those times.
+    """
+
+    def __init__(self, crowd: Crowd) -> None:
+        self._crowd = crowd
+        self._canvas = Canvas(crowd.rho.function_space())
+        self.times: list[float] = []
+        self.masses: list[float] = []
+        self._outflows: list[list[float]] = []
+        self._snapshots: dict[float, np.ndarray] = {}
+        self._peak = crowd.rho.copy(deepcopy=True)
+        self.record(crowd)
+        self.snapshot()
+
+    def record(self, crowd: Crowd) -> None:
+        """Add the present state to the curves and to the peak density."""
+        self.times.append(crowd.time)
+        self.masses.append(crowd.mass)
+        self._outflows.append(list(crowd.outflow.values()))
+        np.maximum(self._peak.dat.data_ro, crowd.rho.dat.data_ro, out=self._peak.dat.data)
+
+    def snapshot(self) -> None:
+        """Keep the present density for `save`."""
+        self._snapshots[self._crowd.time] = self._canvas.collect(self._crowd.rho)
+
+    def time_at(self, mass: float) -> float:
+        """When the mass inside first fell to `mass`; NaN if it has not."""
+        reached = np.flatnonzero(np.array(self.masses) <= mass)
+        if len(reached) == 0:
+            return np.nan
+        pair = [reached[0], max(reached[0] - 1, 0)]
+        return float(np.interp(mass, np.take(self.masses, pair), np.take(self.times, pair)))
+
+    def save(
+        self,
+        path: str | PathLike[str],
+        times: Sequence[float] | None = None,
+        peak: bool = False,
+        si_units: bool = False,
+    ) -> None:
+        """Draw the snapshots nearest to `times` (default: all), and with `peak` the peak density.
+
+        `si_units` labels the axes in metres, seconds and people.
+        """
+        kept = np.array(list(self._snapshots))
+        chosen = kept if times is None else [kept[np.abs(kept - time).argmin()] for time in times]
+        panels = {f"t = {time:.4g}{' s' * si_units}": self._snapshots[time] for time in chosen}
+        if peak:
+            panels["peak density"] = self._canvas.collect(self._peak)
+        points = self._points()
+        at_exit = self._canvas.collect(self._crowd.u) == 0
+        failure = None
+        if self._canvas.is_drawing:
+            figure = self._figure(panels, points, at_exit, si_units)
+            try:
+                Path(path).parent.mkdir(parents=True, exist_ok=True)
+                figure.savefig(path, dpi=100)
+            except (OSError, ValueError) as error:
+                failure = error
+        if failure := self._peak.function_space().mesh().comm.bcast(failure):
+            raise failure
+
+    def _points(self) -> np.ndarray:
+        V = self._peak.function_space()
+        x = SpatialCoordinate(V.mesh())
+        return np.column_stack([self._canvas.collect(Function(V).interpolate(part)) for part in x])
+
+    def _figure(
+        self, panels: dict[str, np.ndarray], points: np.ndarray, at_exit: np.ndarray, si_units: bool
+    ) -> Figure:
+        sides = np.ptp(points, axis=0)
+        aspect = np.clip(sides[1] / sides[0], 0.1, 2) if len(sides) > 1 else 0.4
+        columns = min(len(panels), 1 if aspect < 0.15 else 2 if aspect < 0.6 else 3)
+        rows = -(-len(panels) // columns)
+        heights = [rows * (min(0.8 * _WIDTH / columns * aspect, 4) + 0.6), 2.8]
+        figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+        above, below = figure.subfigures(2, height_ratios=heights)
+        grid = [above.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+        highest = self._crowd.max_density
+        for axes, (title, density) in zip(grid, panels.items(), strict=True):
+            axes.set_title(title)
+            if len(sides) == 1:
+                self._canvas.draw(axes, density)
+                axes.set(ylim=(0, 1.02 * highest), ylabel="density")
+            else:
+                colours = self._canvas.draw(axes, density, vmin=0, vmax=highest, cmap="magma_r")
+                axes.plot(*points[at_exit, :2].T, "s", color="tab:green", ms=3, clip_on=False)
+        if len(sides) > 1:
+            above.colorbar(colours, ax=grid, label="people / m²" if si_units else "density")
+        self._draw_curves(below.add_subplot(), si_units)
+        return figure
+
+    def _draw_curves(self, axes: Axes, si_units: bool) -> None:
+        axes.plot(self.times, self.masses, color="black", label="inside")
+        for name, gone in zip(self._crowd.outflow, np.transpose(self._outflows), strict=True):
+            # A dollar sign would start a formula.
+            axes.plot(self.times, gone, label="out through " + name.replace("$", r"\$"))
+        axes.set(xlabel="time (s)" if si_units else "time", ylabel="people" if si_units else "mass")
+        axes.set_ylim(bottom=0)
+        axes.margins(x=0)
+        axes.grid(alpha=0.3)
+        axes.legend(loc="center right")

@@ -1,0 +1,72 @@
+"""The density of a crowd that heads for the exit which is nearest in time."""
+
+import numpy as np
+from firedrake import Function
+
+from ..discrete.facets import Facets
+from ..discrete.watch import Watch
+from ..eikonal import EikonalSolver
+from ..operators import Operator
+from ..schemes.demand_supply import CrowdJumps
+from .density import DensityEquation
+from .exchanges import Exchange
+
+
+class Door(Exchange):
+    """Passes width × demand at each vertex, and so at most its width × the capacity."""
+
+    def __init__(self, label: str, facets: Facets, jumps: CrowdJumps) -> None:
+        super().__init__(label, np.flatnonzero(facets.measure))
+        self.widths = facets.measure[self.vertices]
+        self._jumps = jumps
+
+    def refresh(self) -> bool:
+        traffic = self._jumps.traffic
+        self.loss = self.widths * traffic.demand[self.vertices] * traffic.per_person[self.vertices]
+        return True
+
+
+class CrowdEquation(DensityEquation):
+    """Solves |Du| = 1 / speed(ρ) for `travel_time` whenever ρ has changed.
+
+    The operator's own u is 0 where `travel_time` is inf, so that nobody moves there.
+    """
+
+    def __init__(self, operator: Operator, exits: dict[str, Facets], order: int) -> None:
+        jumps = operator.discretization
+        assert isinstance(jumps, CrowdJumps)
+        doors = [Door(label, facets, jumps) for label, facets in exits.items()]
+        super().__init__(operator, doors, (), order)
+        self.jumps, self.law = jumps, jumps.law
+        self._widths = self.gathered([door.widths for door in doors])
+        V = operator.edges.V
+        self._eikonal = EikonalSolver(V, self._widths > 0)
+        self.sealed = np.flatnonzero(np.isinf(self._eikonal.solve(np.ones(len(self.mass)))))
+        self.travel_time = Function(V, name="value function")
+        self._watch = Watch(self.comm, *jumps.watched)
+
+    def refresh(self) -> None:
+        if not self._watch.changed():
+            return
+        try:
+            self._find_the_way()
+            super().refresh()
+        except BaseException:
+            self._watch.forget()
+            raise
+
+    def preferred_step(self, implicit: bool) -> float:
+        return 0.9 * self.safe_step
+
+    def _find_the_way(self) -> None:
+        self.law.refresh()
+        u = self._eikonal.solve(self.law.traffic(self.field.dat.data_ro).slowness)
+        self.travel_time.dat.data_wo[:] = u
+        u[self.sealed] = 0
+        self.operator.u.dat.data_wo[:] = u
+
+    def _safe_step(self) -> float:
+        # At any density either the demand or the supply is constant, so the bounds do not add up.
+        forward = self.law.forward_wave * (self.jumps.departures + self._widths)
+        backward = self.law.backward_wave * self.jumps.arrivals
+        return self.operator.shortest_time(np.maximum(forward, backward))

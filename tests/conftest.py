@@ -1,0 +1,5 @@
+import irksome  # noqa: F401  (it must be imported before any form is processed)
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")

@@ -1,0 +1,65 @@
+"""Convergence with default options. `reference_problems` also asserts sign and mass."""
+
+import numpy as np
+import pytest
+import reference_problems as problems
+from geometries import cube, from_values, irregular_torus, jittered_square, points, square
+from reference_problems import constant_drift, observed_order, run_checked
+
+import fem_adjoint_fp as fp
+
+
+def test_spiral_is_of_second_order():
+    coarse, fine = problems.spiral(square(0.02)), problems.spiral(square(0.01))
+    assert fine <= 0.005
+    assert 1.8 <= observed_order(coarse, fine) < 3
+
+
+def test_implicit_spiral_is_of_second_order_in_space_and_time():
+    coarse = problems.spiral(square(0.02), implicit=True, dt=0.02)
+    fine = problems.spiral(square(0.01), implicit=True, dt=0.01)
+    assert fine <= 0.01
+    assert 1.8 <= observed_order(coarse, fine) < 3
+
+
+def test_gibbs_on_tetrahedra():
+    coarse, fine = problems.gibbs(cube(0.06)), problems.gibbs(cube(0.04))
+    assert fine <= 0.007
+    assert 1.5 <= observed_order(coarse, fine, ratio=1.5) < 3
+    assert problems.gibbs(cube(0.12)) < 0.06  # where Galerkin's 0.042 has negative values
+
+
+def test_gibbs_on_jittered_triangles():
+    coarse, fine = (problems.gibbs(jittered_square(h)) for h in (0.02, 0.01))
+    assert fine < 0.002
+    assert 1.7 <= observed_order(coarse, fine) < 2.5
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+@pytest.mark.parametrize("problem", [problems.anisotropic_diffusion, problems.kramers])
+def test_tensor_viscosities_converge_to_their_gaussians(problem, implicit):
+    coarse, fine = (problem(square(h), implicit=implicit) for h in (0.04, 0.02))
+    assert fine < 0.02
+    assert 1.5 < observed_order(coarse, fine) < 3.5
+
+
+@pytest.mark.parametrize("game", [problems.log_game, problems.congestion_game])
+def test_forward_forward_games(game):
+    assert game(80) <= 0.003
+
+
+@pytest.mark.parametrize("viscosity", [0, 1e-4])
+@pytest.mark.parametrize("shape", ["block", "point"])
+def test_rough_densities_gain_no_new_maximum(shape, viscosity):
+    V = irregular_torus(24)
+    distance = np.abs(points(V) - 0.5).max(axis=1)
+    start = distance < 0.2 if shape == "block" else distance == distance.min()
+    generator = fp.Generator(V, constant_drift(V), viscosity)
+    for implicit, steps in ((False, [None]), (True, [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1])):
+        rho = from_values(V, start)
+        model = fp.FokkerPlanck(generator, rho, implicit=implicit)
+        for dt in steps:
+            rho.dat.data[:] = start
+            guarantees = run_checked(model, model.time + (10 * dt if dt else 0.5), dt)
+            assert guarantees.highest <= 1 + 1e-12
+            assert np.abs(rho.dat.data_ro - start).max() > 1e-4

@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from firedrake import ln, pi
+from geometries import circle, cube, from_values, irregular_torus, points
+from reference_problems import congestion_game, log_game, observed_order, quadratic, run_checked
+
+import fem_adjoint_fp as fp
+
+
+@pytest.mark.parametrize("implicit", [False, True])
+def test_congestion_converges_at_first_order_without_the_correction(implicit):
+    coarse, fine = (congestion_game(n, order=1, implicit=implicit) for n in (20, 40))
+    assert fine < 0.3
+    assert 0.3 < observed_order(coarse, fine) < 1.3
+
+
+def test_implicit_steps_solve_the_log_game():
+    assert log_game(80, dt=0.02, implicit=True) < 0.02
+
+
+@pytest.mark.parametrize("coupling", [lambda rho: ln(rho), fp.Nonlocal(lambda rho: ln(rho))])
+def test_small_waves_travel_at_the_speed_of_sound_in_two_dimensions(coupling):
+    # Linearized at rest, u_t = ρ - 1 and ρ_t = Δu: a standing wave of frequency |k|.
+    V = irregular_torus(24, amount=0.1)
+    mode = np.cos(2 * pi * points(V).sum(axis=1))
+    u, rho = from_values(V, 0), from_values(V, 1 + 1e-3 * mode)
+    run_checked(fp.ForwardForwardMFG(fp.Generator(V, quadratic), u, rho, coupling), 8**-0.5)
+    assert np.abs((rho.dat.data_ro - 1) / 1e-3 + mode).mean() < 0.05
+
+
+def test_small_waves_in_three_dimensions():
+    V = cube(0.12)
+    mode = np.cos(pi * points(V)[:, 0])
+    u, rho = from_values(V, 0), from_values(V, 1 + 1e-3 * mode)
+    run_checked(fp.ForwardForwardMFG(fp.Generator(V, quadratic), u, rho), 1)
+    assert np.abs((rho.dat.data_ro - 1) / 1e-3 + mode).mean() < 0.05
+
+
+def test_a_logarithm_of_an_empty_place_is_named():
+    V = circle(20)
+    rho = from_values(V, points(V)[:, 0] < 0.5)
+    with pytest.raises(fp.StepError, match="at t = 0: the coupling left its domain"):
+        fp.ForwardForwardMFG(fp.Generator(V, quadratic), from_values(V, 0), rho).advance()
+
+
+def test_a_coupling_that_leaves_its_domain_later_keeps_the_last_good_state():
+    V = circle(20)
+    u, rho = from_values(V, 0), from_values(V, 1)
+    model = fp.ForwardForwardMFG(
+        fp.Generator(V, quadratic), u, rho, lambda rho: ln(rho - 0.505), source=-1
+    )
+    with pytest.raises(fp.StepError, match="at t = 0.4.*the coupling left its domain"):
+        model.run(1, dt=0.001)
+    assert rho.dat.data_ro == pytest.approx(1 - model.time)
+    assert np.isfinite(u.dat.data_ro).all()

@@ -1,0 +1,77 @@
+"""Two ranks give the result of one. Each rank also solves the whole problem alone."""
+
+import numpy as np
+import pytest
+import reference_problems as problems
+from firedrake import COMM_SELF, COMM_WORLD, DirichletBC
+from geometries import circle, cube, from_values, irregular_torus, points, square
+from scipy.spatial import KDTree
+
+import fem_adjoint_fp as fp
+
+
+def assert_same_on_two_ranks(solve, tolerance=1e-10):
+    together, alone = solve(COMM_WORLD), solve(COMM_SELF)
+    assert together.function_space().dof_dset.size < alone.function_space().dof_dset.size
+    _, matching = KDTree(points(alone.function_space())).query(points(together.function_space()))
+    difference = np.abs(together.dat.data_ro - alone.dat.data_ro[matching]).max()
+    assert max(COMM_WORLD.allgather(difference)) <= tolerance * np.abs(alone.dat.data_ro).max()
+
+
+def open_square(comm, **method):
+    V = square(0.1, comm)
+    rho = from_values(V, np.abs(points(V) - 0.5).max(axis=1) < 0.22)
+    bcs = [fp.Inflow("left", 0.3), fp.Absorbing("right"), DirichletBC(V, 0.5, 1)]
+    generator = fp.Generator(V, problems.constant_drift(V), 0.01)
+    model = fp.FokkerPlanck(generator, rho, bcs=bcs, source=lambda x: x[0], **method)
+    problems.run_checked(model, 0.3)
+    return rho
+
+
+def torus(comm, **method):
+    V = irregular_torus(12, comm)
+    rho = from_values(V, np.abs(points(V) - 0.5).max(axis=1) < 0.22)
+    generator = fp.Generator(V, problems.constant_drift(V))
+    problems.run_checked(fp.FokkerPlanck(generator, rho, **method), 0.3)
+    return rho
+
+
+def constrained_cone(comm, **method):
+    V = square(0.1, comm)
+    u = from_values(V, -np.linalg.norm(points(V) - 0.5, axis=1))
+    generator = fp.Generator(V, problems.quadratic)
+    fp.HamiltonJacobi(generator, u, fp.StateConstraint("left"), **method).run(0.1, dt=0.01)
+    return u
+
+
+@pytest.mark.parallel(2)
+def test_stepping_models():
+    for solve in (open_square, torus, constrained_cone):
+        for order in (1, 2):
+            for implicit in (False, True):
+                options = {"order": order, "implicit": implicit}
+                assert_same_on_two_ranks(lambda comm: solve(comm, **options), 1e-8)  # noqa: B023
+
+
+@pytest.mark.parallel(2)
+def test_reference_problems():
+    for error in (
+        lambda comm: problems.spiral(square(0.04, comm)),
+        lambda comm: problems.kramers(square(0.04, comm)),
+        lambda comm: problems.anisotropic_diffusion(square(0.04, comm), implicit=True),
+        lambda comm: problems.gibbs(cube(0.12, comm)),
+        lambda comm: problems.log_game(20, V=circle(20, comm)),
+        lambda comm: problems.congestion_game(20, V=circle(20, comm)),
+    ):
+        assert error(COMM_WORLD) == pytest.approx(error(COMM_SELF), rel=1e-8)
+
+
+@pytest.mark.parallel(2)
+def test_a_fault_on_one_rank_is_raised_on_both():
+    V = square(0.1)
+    generator = fp.Generator(V, problems.constant_drift(V), 0.01)
+    with pytest.raises(ValueError, match="negative"):
+        fp.FokkerPlanck(generator, from_values(V, COMM_WORLD.rank - 0.5))
+    model = fp.FokkerPlanck(generator, from_values(V, COMM_WORLD.rank), source=-1)
+    with pytest.raises(fp.StepError, match="takes more than is there"):
+        model.advance(0.01)

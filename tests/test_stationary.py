@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from geometries import from_values, interval, irregular_torus, points, square
+from reference_problems import constant_drift, gibbs, quadratic
+
+import fem_adjoint_fp as fp
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_gibbs_density_on_delaunay_triangles(order):
+    assert gibbs(square(0.02), order=order) < 0.003  # Galerkin has 0.0018
+
+
+@pytest.mark.parametrize("viscosity", [0, 0.01])
+def test_a_constant_drift_on_a_torus_leaves_the_uniform_density(viscosity):
+    V = irregular_torus(12)
+    rho = fp.stationary_density(fp.Generator(V, constant_drift(V), viscosity))
+    assert rho.dat.data_ro == pytest.approx(1, abs=1e-9)
+
+
+def double_well(viscosity):
+    V = interval(200)
+    x = 4 * points(V)[:, 0] - 2
+    potential = (x**2 - 1) ** 2 + 0.1 * x
+    return fp.Generator(V, quadratic, viscosity), from_values(V, potential)
+
+
+def test_two_wells_share_the_mass_as_gibbs_says():
+    generator, u = double_well(0.1)
+    rho, exact = fp.stationary_density(generator, u).dat.data_ro, np.exp(-u.dat.data_ro / 0.1)
+    left = points(generator.V)[:, 0] < 0.5
+    assert rho[left].sum() / rho.sum() == pytest.approx(exact[left].sum() / exact.sum(), abs=0.002)
+
+
+def test_without_noise_a_single_well_gathers_everyone():
+    V = interval(200)
+    x = points(V)[:, 0]
+    rho = fp.stationary_density(fp.Generator(V, quadratic), from_values(V, (x - 0.3) ** 2))
+    assert rho.dat.data_ro.min() >= 0
+    assert rho.dat.data_ro[np.abs(x - 0.3) < 0.011].sum() / 200 == pytest.approx(1)
+
+
+def test_more_than_one_density_is_reported():
+    generator, u = double_well(0)
+    for potential in (u, from_values(generator.V, 0)):
+        with pytest.raises(ValueError, match="more than one stationary density"):
+            fp.stationary_density(generator, potential)
+
+
+def test_a_drift_that_depends_on_the_density_is_refused():
+    with pytest.raises(ValueError, match="does not depend on rho"):
+        fp.stationary_density(fp.Generator(interval(50), lambda x, p, rho: -(1 - rho) * p[0]))
