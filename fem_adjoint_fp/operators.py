@@ -25,14 +25,14 @@ class Operator:
     rates: Rates
 
     def __init__(self, discretization: Discretization, adjoint: ufl.Form) -> None:
-        self._discretization = discretization
+        self.discretization = discretization
         self.problem = problem = discretization.problem
         self.u = problem.u
         self.edges = discretization.edges
-        self._assemble_adjoint = self.edges.assembler(-adjoint)
+        self._assemble_adjoint = discretization.assembler(adjoint)
         # A given drift does not depend on u, so its rates are assembled once.
-        p = ufl.grad(self.u)
-        self._watch = Watch(self.edges.comm, problem.hamiltonian.gradient(p), problem.viscosity)
+        drift = problem.hamiltonian.gradient(ufl.grad(self.u))
+        self._watch = Watch(self.edges.comm, drift, problem.viscosity, *discretization.watched)
         self.refresh()
         self.residual()  # fails now if H is NaN while its derivative is not
 
@@ -40,9 +40,9 @@ class Operator:
         """Follow any change of u, rho, t or other data. `rates` is a new object if there was one."""
         if not self._watch.changed():
             return
-        self._discretization.freeze()
+        self.discretization.freeze()
         self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
-        self.rates = self._discretization.monotone(self._form_rates)
+        self.rates = self.discretization.monotone(self._form_rates)
         if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
             self._watch.forget()
             raise StepError(_NOT_FINITE.format("'s derivative"))
@@ -51,11 +51,11 @@ class Operator:
         """A(u). At order 2 the added jumps act only where u has a kink."""
         added = self._added_rates()
         stabilization = self.edges.graph.weighted_drop(added, self.u.dat.data_ro)
-        offset = self._discretization.offset(added)
+        offset = self.discretization.offset(added)
         if offset is not None:
             stabilization += offset
         if order == 2:
-            stabilization *= self._discretization.roughness()
+            stabilization *= self.discretization.roughness()
         residual = self._form_residual() + stabilization
         if anywhere(self.edges.comm, ~np.isfinite(residual)):
             raise StepError(_NOT_FINITE.format(""))
@@ -63,7 +63,7 @@ class Operator:
 
     def accurate_rates(self, trust: np.ndarray) -> Rates:
         """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
-        return self._discretization.accurate(self._form_rates, self.rates, trust)
+        return self.discretization.accurate(self._form_rates, self.rates, trust)
 
     def drift_rates(self) -> np.ndarray:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
@@ -87,17 +87,17 @@ class Operator:
     def frozen_form(self) -> ufl.form.BaseForm:
         """A(u) as a UFL form, with the present stabilization. Do not refresh this operator after."""
         added, V = self._added_rates(), self.edges.V
-        form = self._discretization.form
-        offset = self._discretization.offset(added)
+        form = self.discretization.form
+        offset = self.discretization.offset(added)
         if offset is not None:
             frozen = Function(V)
             frozen.dat.data_wo[:] = offset / self.edges.mass
             form += frozen * TestFunction(V) * vertex_measure(V)
-        return form + self._discretization.jump_form(added)
+        return form + self.discretization.jump_form(added)
 
     def _added_rates(self) -> np.ndarray:
         return self.rates.outgoing - self._form_rates.outgoing
 
     @cached_property
     def _form_residual(self) -> Integral:
-        return Integral(self._discretization.form, self.edges.V)
+        return Integral(self.discretization.form, self.edges.V)

@@ -1,6 +1,7 @@
 """What a scheme is given, and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,8 @@ class Discretization:
     coefficient: `derivative` does not see its dependence on u.
     """
 
+    watched: tuple[Expr, ...] = ()  # data that the rates follow, besides those of D_pH and ε
+
     def __init__(self, problem: Problem, form: ufl.Form, edges: Edges | None = None) -> None:
         self.problem = problem
         self.form = form
@@ -51,6 +54,10 @@ class Discretization:
 
     def freeze(self) -> None:
         """Update the frozen coefficients of `form`."""
+
+    def assembler(self, adjoint: ufl.Form) -> Callable[[], np.ndarray]:
+        """A function that gives the entry (i, j) of -`adjoint`, for each edge."""
+        return self.edges.assembler(-adjoint)
 
     def monotone(self, rates: Rates) -> Rates:
         """The generator's rates, given the `rates` of the linearized `form`."""
