@@ -16,7 +16,7 @@ from .discrete.space import require_field, require_p1, vertex_measure
 from .hamiltonian import Hamiltonian
 from .operators import Operator
 from .schemes import EdgeViscosity, Problem, Scheme
-from .viscosity import as_viscosity, check_viscosity
+from .viscosity import Viscosity
 
 
 def linearize(form: BaseForm, u: Function) -> BaseForm:
@@ -50,7 +50,8 @@ class Generator:
             raise TypeError(f"scheme must be an instance such as fp.Upwind(), not {scheme!r}")
         self.V = V
         self.hamiltonian = hamiltonian
-        self.viscosity = as_viscosity(viscosity, V.mesh())
+        self._viscosity = Viscosity(viscosity, V.mesh())
+        self.viscosity = self._viscosity.expression
         self.scheme = scheme or EdgeViscosity()
         self.dx = vertex_measure(V)
         Hamiltonian(hamiltonian, V.mesh(), Constant(0), Function(V))  # to fail early
@@ -89,7 +90,6 @@ class Generator:
         for name, field in (("u", u), ("rho", rho)):
             if field is not None:
                 require_field(field, name, self.V)
-        check_viscosity(self.viscosity, self.V.mesh())
         t = t if isinstance(t, ufl.core.expr.Expr) else Constant(t)
         hamiltonian = Hamiltonian(self.hamiltonian, self.V.mesh(), t, rho)
         if u is None:
@@ -103,4 +103,5 @@ class Generator:
             self._edges, hamiltonian, self.viscosity, u, rho, max_density, constrained, held
         )
         discretization = self.scheme.discretize(problem)
-        return Operator(discretization, transpose(linearize(discretization.form, u), self.V))
+        adjoint = transpose(linearize(discretization.form, u), self.V)
+        return Operator(discretization, adjoint, self._viscosity)

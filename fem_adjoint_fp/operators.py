@@ -12,6 +12,7 @@ from .discrete.space import Integral, vertex_measure
 from .discrete.watch import Watch
 from .errors import StepError
 from .schemes import Discretization
+from .viscosity import Viscosity
 
 _NOT_FINITE = (
     "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
@@ -24,7 +25,10 @@ class Operator:
 
     rates: Rates
 
-    def __init__(self, discretization: Discretization, adjoint: ufl.Form) -> None:
+    def __init__(
+        self, discretization: Discretization, adjoint: ufl.Form, viscosity: Viscosity
+    ) -> None:
+        self._viscosity = viscosity
         self.discretization = discretization
         self.problem = problem = discretization.problem
         self.u = problem.u
@@ -40,12 +44,15 @@ class Operator:
         """Follow any change of u, rho, t or other data. `rates` is a new object if there was one."""
         if not self._watch.changed():
             return
-        self.discretization.freeze()
-        self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
-        self.rates = self.discretization.monotone(self._form_rates)
-        if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
+        try:
+            self._assemble()
+        except BaseException:
             self._watch.forget()
-            raise StepError(_NOT_FINITE.format("'s derivative"))
+            raise
+
+    def follows(self, data: Function) -> bool:
+        """Whether the rates change with `data`."""
+        return data in self._watch
 
     def residual(self, order: int = 1) -> np.ndarray:
         """A(u). At order 2 the added jumps act only where u has a kink."""
@@ -94,6 +101,14 @@ class Operator:
             frozen.dat.data_wo[:] = offset / self.edges.mass
             form += frozen * TestFunction(V) * vertex_measure(V)
         return form + self.discretization.jump_form(added)
+
+    def _assemble(self) -> None:
+        self._viscosity.check()
+        self.discretization.freeze()
+        self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
+        self.rates = self.discretization.monotone(self._form_rates)
+        if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
+            raise StepError(_NOT_FINITE.format("'s derivative"))
 
     def _added_rates(self) -> np.ndarray:
         return self.rates.outgoing - self._form_rates.outgoing

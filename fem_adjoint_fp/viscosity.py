@@ -1,56 +1,75 @@
 """The viscosity ε: a scalar or a symmetric tensor, nowhere negative."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry, TensorFunctionSpace
+from firedrake import Constant, MeshGeometry, TensorFunctionSpace
 from ufl.core.expr import Expr
 
-from .discrete.parallel import anywhere, smallest
+from .discrete.parallel import anywhere, largest, smallest
+from .discrete.space import vertex_integral
+from .discrete.watch import Watch
+from .errors import StepError
 
 _ROUND_OFF = 1e-12
 
 
-def as_viscosity(value: Any, mesh: MeshGeometry) -> Expr:
-    """The viscosity in UFL. The number 0 becomes UFL's zero, which vanishes from forms."""
+class Viscosity:
+    """`expression` is ε in UFL. The number 0 becomes UFL's zero, which vanishes from forms."""
+
+    def __init__(self, value: Any, mesh: MeshGeometry) -> None:
+        self.expression = _as_expression(value, mesh.geometric_dimension)
+        self._comm = mesh.comm
+        self._samples = _sampler(self.expression, mesh)
+        self._watch = Watch(mesh.comm, self.expression)
+        self.check()
+
+    def check(self) -> None:
+        """Raise if the viscosity's data have changed to what no noise can have."""
+        if self._watch.changed() and (fault := self._fault()):
+            self._watch.forget()
+            raise StepError(fault)
+
+    def _fault(self) -> str | None:
+        comm, tensors = self._comm, self._samples()
+        size = largest(comm, np.abs(tensors))
+        if not np.isfinite(size):
+            return "the viscosity evaluates to NaN or infinity; check its formula"
+        if anywhere(comm, np.abs(tensors - tensors.transpose(0, 2, 1)) > _ROUND_OFF * size):
+            return "the viscosity tensor is not symmetric; use sym(...), or σσᵀ/2"
+        least = smallest(comm, tensors if tensors.shape[1] == 1 else np.linalg.eigvalsh(tensors))
+        if least < -_ROUND_OFF * size:
+            return (
+                f"the viscosity is negative ({least:.6g}); it must be zero or positive everywhere, "
+                "and a tensor must have no negative eigenvalue"
+            )
+        return None
+
+
+def _as_expression(value: Any, size: int) -> Expr:
     if isinstance(value, Real):
         value = Constant(value) if value != 0 else ufl.zero()
     elif isinstance(value, list | tuple | np.ndarray):
         value = ufl.as_tensor(value.tolist() if isinstance(value, np.ndarray) else value)
-    size = mesh.geometric_dimension
     if not isinstance(value, Expr) or value.ufl_shape not in ((), (size, size)):
         raise ValueError(
             f"the viscosity must be a number, or a scalar or {size}×{size} tensor in UFL; "
             "for one value along each axis, use diag(as_vector(...))"
         )
-    check_viscosity(value, mesh)
     return value
 
 
-def check_viscosity(viscosity: Expr, mesh: MeshGeometry) -> None:
-    tensors = _samples(viscosity, mesh)
-    if anywhere(mesh.comm, ~np.isfinite(tensors)):
-        raise ValueError("the viscosity evaluates to NaN or infinity; check its formula")
-    sizes = np.abs(tensors).max(axis=(1, 2))
-    skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
-    if anywhere(mesh.comm, skew > _ROUND_OFF * sizes):
-        raise ValueError("the viscosity tensor is not symmetric; use sym(...), or σσᵀ/2")
-    least = np.linalg.eigvalsh(tensors)[:, 0]
-    if anywhere(mesh.comm, least < -_ROUND_OFF * sizes):
-        raise ValueError(
-            f"the viscosity is negative ({smallest(mesh.comm, least):.6g}); it must be zero or "
-            "positive everywhere, and a tensor must have no negative eigenvalue"
-        )
-
-
-def _samples(viscosity: Expr, mesh: MeshGeometry) -> np.ndarray:
-    """The viscosity at the vertices of each cell, as matrices."""
-    if viscosity.ufl_shape == ():
-        if isinstance(viscosity, ufl.classes.ConstantValue):
-            return np.full((1, 1, 1), float(viscosity))
-        viscosity = ufl.as_matrix([[viscosity]])
-    shape = viscosity.ufl_shape
+def _sampler(viscosity: Expr, mesh: MeshGeometry) -> Callable[[], np.ndarray]:
+    """A function that gives the viscosity at the vertices of each cell, as matrices."""
+    shape = viscosity.ufl_shape or (1, 1)
+    if isinstance(viscosity, ufl.classes.Zero):
+        return lambda: np.zeros((1, *shape))
+    if isinstance(viscosity, Constant):
+        return lambda: viscosity.values().reshape(1, *shape)
     W = TensorFunctionSpace(mesh, "DG", 1, shape=shape, variant="equispaced")
-    return Function(W).interpolate(viscosity).dat.data_ro.reshape(-1, *shape)
+    tensor = viscosity if viscosity.ufl_shape else ufl.as_matrix([[viscosity]])
+    samples = vertex_integral(tensor * (mesh.topological_dimension + 1) / ufl.CellVolume(mesh), W)
+    return lambda: samples().reshape(-1, *shape)

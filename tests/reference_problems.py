@@ -116,8 +116,13 @@ def log_game(n, dt=None, V=None, **options):
     u, rho = from_values(V, 0.3 * np.cos(2 * pi * x)), from_values(V, 1)
     generator = fp.Generator(V, quadratic, 0.01)
     run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: ln(rho), **options), 3, dt)
-    table = np.loadtxt(Path(__file__).parent / "data/ffmfg_log.csv", delimiter=",", skiprows=1)
-    return l1_distance(rho, np.interp(x, table[:, 0], table[:, 6], period=1))
+    return l1_distance(rho, np.interp(x, *log_table(), period=1))
+
+
+def log_table():
+    """x and the density at t = 3."""
+    path = Path(__file__).parent / "data/ffmfg_log.csv"
+    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 6), unpack=True)
 
 
 def congestion_game(n, dt=None, V=None, **options):

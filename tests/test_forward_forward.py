@@ -1,10 +1,27 @@
 import numpy as np
 import pytest
+from congestion_game import congestion_game as congestion_demo
 from firedrake import ln, pi
 from geometries import circle, cube, from_values, irregular_torus, points
-from reference_problems import congestion_game, log_game, observed_order, quadratic, run_checked
+from log_game import fourier_density
+from log_game import log_game as log_demo
+from reference_problems import congestion_game, log_game, log_table, observed_order, quadratic, run_checked
 
 import fem_adjoint_fp as fp
+
+
+@pytest.mark.parametrize("demo", [log_demo, congestion_demo])
+def test_demos_meet_their_references(demo, tmp_path):
+    results = demo(output=tmp_path)
+    assert results["L1 error of the density"] <= 0.003
+    assert results["mass"] == pytest.approx(1, rel=1e-12)
+    assert (tmp_path / "solution.pvd").read_text().count("<DataSet") == 51
+    assert (tmp_path / f"{demo.__name__}.png").exists()
+
+
+def test_the_log_demos_fourier_solution_is_the_tabled_one():
+    x, density = log_table()
+    assert fourier_density(x, 3) == pytest.approx(density, abs=1e-6)
 
 
 @pytest.mark.parametrize("implicit", [False, True])

@@ -51,7 +51,8 @@ class DensityEquation:
 
     @property
     def is_nonlinear(self) -> bool:
-        return self.has_waves or any(exchange.depends_on_density for exchange in self.exchanges)
+        exchanges_follow = any(exchange.depends_on_density for exchange in self.exchanges)
+        return exchanges_follow or self.operator.follows(self.field)
 
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""
