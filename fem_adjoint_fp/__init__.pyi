@@ -21,6 +21,7 @@ from .models.stationary import stationary_density as stationary_density
 from .models.travel_time import solve_eikonal as solve_eikonal
 from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
+from .output.crowd_figure import CrowdFigure as CrowdFigure
 from .schemes.base import Discretization as Discretization
 from .schemes.base import Scheme as Scheme
 from .schemes.edge_viscosity import EdgeViscosity as EdgeViscosity

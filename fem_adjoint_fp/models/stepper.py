@@ -57,7 +57,8 @@ class Stepper(ABC):
     def _advance_toward(self, target: float, dt: float | None) -> None:
         remaining, slack = target - self.time, 1e-13 * abs(target)
         if dt is None:
-            count = max(np.ceil(remaining / self._preferred_step()), 1)
+            # On a uniform mesh the quotient is often whole, and rounding must not decide.
+            count = max(np.ceil(remaining / self._preferred_step() - 1e-9), 1)
             if count > _MOST_STEPS:
                 raise StepError(
                     f"at t = {self.time:.6g} the stable step has collapsed to "
