@@ -25,6 +25,7 @@ class Hughes(DensityModel):
     """Steps the density `rho` of a crowd in place, and keeps it between 0 and `max_density`.
 
     `speed(rho)` returns UFL. It must vanish at `max_density`, and ρ·speed must have one peak.
+    The default of `max_density` is the law's attribute of that name if it has one, and else 1.
     An exit passes the crowd's demand, which is at most its width times that peak.
 
     With `implicit=True` a step may have any size, and is made of explicit ones: people choose
@@ -40,7 +41,7 @@ class Hughes(DensityModel):
         rho: Function,
         exits: Where = "exit",
         speed: Callable[[Expr], Any] = lambda rho: 1 - rho,
-        max_density: float = 1,
+        max_density: float | None = None,
         *,
         t: Constant | None = None,
         implicit: bool = False,
@@ -48,6 +49,8 @@ class Hughes(DensityModel):
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        if max_density is None:
+            max_density = getattr(speed, "max_density", 1)
         self.max_density = require_positive(max_density, "max_density")
         require_density(rho, self.max_density)
         V, t = rho.function_space(), checked_clock(t)

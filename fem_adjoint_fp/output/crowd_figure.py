@@ -38,6 +38,9 @@ class CrowdFigure:
     Attributes:
         times: The recorded times.
         masses: The mass inside at those times.
+        outflows: At each of them, the mass gone through each exit.
+        snapshots: The densities kept by `snapshot`, by time.
+        peak: The highest recorded density at each vertex.
     """
 
     def __init__(self, crowd: Crowd) -> None:
@@ -45,9 +48,9 @@ class CrowdFigure:
         self._canvas = Canvas(crowd.rho.function_space())
         self.times: list[float] = []
         self.masses: list[float] = []
-        self._outflows: list[list[float]] = []
-        self._snapshots: dict[float, np.ndarray] = {}
-        self._peak = crowd.rho.copy(deepcopy=True)
+        self.outflows: list[list[float]] = []
+        self.snapshots: dict[float, Function] = {}
+        self.peak = crowd.rho.copy(deepcopy=True)
         self.record(crowd)
         self.snapshot()
 
@@ -55,12 +58,12 @@ class CrowdFigure:
         """Add the present state to the curves and to the peak density."""
         self.times.append(crowd.time)
         self.masses.append(crowd.mass)
-        self._outflows.append(list(crowd.outflow.values()))
-        np.maximum(self._peak.dat.data_ro, crowd.rho.dat.data_ro, out=self._peak.dat.data)
+        self.outflows.append(list(crowd.outflow.values()))
+        np.maximum(self.peak.dat.data_ro, crowd.rho.dat.data_ro, out=self.peak.dat.data)
 
     def snapshot(self) -> None:
         """Keep the present density for `save`."""
-        self._snapshots[self._crowd.time] = self._canvas.collect(self._crowd.rho)
+        self.snapshots[self._crowd.time] = self._crowd.rho.copy(deepcopy=True)
 
     def time_at(self, mass: float) -> float:
         """When the mass inside first fell to `mass`; NaN if it has not."""
@@ -81,11 +84,12 @@ class CrowdFigure:
 
         `si_units` labels the axes in metres, seconds and people.
         """
-        kept = np.array(list(self._snapshots))
+        kept = np.array(list(self.snapshots))
         chosen = kept if times is None else [kept[np.abs(kept - time).argmin()] for time in times]
-        panels = {f"t = {time:.4g}{' s' * si_units}": self._snapshots[time] for time in chosen}
+        fields = {f"t = {time:.4g}{' s' * si_units}": self.snapshots[time] for time in chosen}
         if peak:
-            panels["peak density"] = self._canvas.collect(self._peak)
+            fields["peak density"] = self.peak
+        panels = {title: self._canvas.collect(field) for title, field in fields.items()}
         points = self._points()
         at_exit = self._canvas.collect(self._crowd.u) == 0
         failure = None
@@ -96,11 +100,11 @@ class CrowdFigure:
                 figure.savefig(path, dpi=100)
             except (OSError, ValueError) as error:
                 failure = error
-        if failure := self._peak.function_space().mesh().comm.bcast(failure):
+        if failure := self.peak.function_space().mesh().comm.bcast(failure):
             raise failure
 
     def _points(self) -> np.ndarray:
-        V = self._peak.function_space()
+        V = self.peak.function_space()
         x = SpatialCoordinate(V.mesh())
         return np.column_stack([self._canvas.collect(Function(V).interpolate(part)) for part in x])
 
@@ -131,7 +135,7 @@ class CrowdFigure:
 
     def _draw_curves(self, axes: Axes, si_units: bool) -> None:
         axes.plot(self.times, self.masses, color="black", label="inside")
-        for name, gone in zip(self._crowd.outflow, np.transpose(self._outflows), strict=True):
+        for name, gone in zip(self._crowd.outflow, np.transpose(self.outflows), strict=True):
             # A dollar sign would start a formula.
             axes.plot(self.times, gone, label="out through " + name.replace("$", r"\$"))
         axes.set(xlabel="time (s)" if si_units else "time", ylabel="people" if si_units else "mass")
