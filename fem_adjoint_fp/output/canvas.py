@@ -1,20 +1,27 @@
 """Drawing P1 fields with matplotlib, also under MPI."""
 
+import io
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from ..discrete.space import cell_vertices, require_p1
+from ..discrete.space import cell_vertices, require_field, require_p1
+from .corners import cell_corners
+from .files import FilePath, on_first_rank, require_room, write_whole
 
 
 class Canvas:
     """The cells of a 1-D or 2-D mesh, collected on rank 0 for figures alone.
 
     Every rank must construct it and call `collect`. Only the rank with `is_drawing` may `draw`.
+    A surface in space is seen from above.
     """
 
     def __init__(self, V: Space) -> None:
@@ -22,15 +29,17 @@ class Canvas:
         mesh = V.mesh()
         if mesh.topological_dimension > 2:
             raise ValueError("a Canvas draws 1-D and 2-D meshes; look at 3-D results in ParaView")
-        self._comm = mesh.comm
+        self._V, self._comm = V, mesh.comm
         self.is_drawing = self._comm.rank == 0
         # Each cell has its own corners, so none is stretched across a periodic seam.
-        points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-        self._corners = self._joined(points[mesh.coordinates.cell_node_map().values])
+        self._corners = self._joined(cell_corners(mesh))
         self._cells = self._joined(cell_vertices(V))
 
     def collect(self, field: Function) -> np.ndarray:
         """A copy of all vertex values on rank 0; empty on the other ranks."""
+        require_field(field, "the field to draw")
+        if field.function_space() != self._V:
+            raise ValueError("the field to draw is on another mesh than the Canvas")
         return self._joined(field.dat.data_ro)
 
     def profile(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -47,6 +56,24 @@ class Canvas:
         axes.set_aspect("equal")
         axes.margins(0)
         return axes.tripcolor(triangles, values[self._cells.ravel()], shading="gouraud", **style)
+
+    def save(self, path: FilePath, fields: Mapping[str, Function]) -> None:
+        """Write a figure with one titled panel for each of `fields`. Collective."""
+        panels = {title: self.collect(field) for title, field in fields.items()}
+        on_first_rank(self._comm, lambda: self._save(Path(path), panels))
+
+    def _save(self, path: Path, panels: dict[str, np.ndarray]) -> None:
+        figure = Figure(figsize=(7, 3.2 * len(panels)), layout="compressed")
+        for number, (title, values) in enumerate(panels.items(), start=1):
+            axes = figure.add_subplot(len(panels), 1, number)
+            axes.set_title(title, parse_math=False)
+            artist = self.draw(axes, values)
+            if self._cells.shape[1] == 3:
+                figure.colorbar(artist)
+        image = io.BytesIO()
+        figure.savefig(image, format=path.suffix[1:] or "png", dpi=90, bbox_inches="tight")
+        require_room(path)
+        write_whole(path, image.getvalue())
 
     def _joined(self, rows: np.ndarray) -> np.ndarray:
         parts = self._comm.gather(np.asarray(rows))

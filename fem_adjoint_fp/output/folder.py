@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from .files import FilePath, on_first_rank
 
-SERIES = "series.pvd"
+SERIES = "solution.pvd"
 TABLE = "statistics.csv"
-SAMPLES = "series"
+SAMPLES = "solution"
 
 
 def sample_name(number: int, suffix: str) -> str:

@@ -2,7 +2,7 @@
 
 import hashlib
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ParseError
@@ -22,6 +22,7 @@ from .table import header_line, number_line
 class Bookmark:
     """How far a series had come. It recognises that series wherever the folder has moved."""
 
+    identity: str
     samples: int
     table_size: int
     digest: str
@@ -35,16 +36,24 @@ class _Contents:
     last_time: float = -np.inf
 
     def bookmark(self) -> Bookmark:
-        digest = hashlib.sha256(self.identity.encode() + self.table).hexdigest()
-        return Bookmark(len(self.entries), len(self.table), digest)
+        digest = hashlib.sha256(self.table).hexdigest()
+        return Bookmark(self.identity, len(self.entries), len(self.table), digest)
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """A run at `time` that has written some series, and writes anew their samples to `repeats`."""
+
+    bookmarks: Mapping[str, Bookmark]  # by identity
+    time: float
+    repeats: float
 
 
 class Recorder:
-    """Writes `folder`/series.pvd and `folder`/statistics.csv. All calls are collective.
+    """Writes `folder`/solution.pvd and `folder`/statistics.csv. All calls are collective.
 
-    A series in the folder that one of `bookmarks` recognises is continued from that bookmark, if
-    that is not past the time `start`. Any other is an error, unless `overwrite` is set. Nothing is
-    replaced before the first `record`.
+    Results in the folder are an error, unless `continuation` knows them or `overwrite` is set.
+    Nothing is replaced before the first `record`.
     """
 
     def __init__(
@@ -52,13 +61,12 @@ class Recorder:
         folder: FilePath,
         comm: MPI.Comm,
         overwrite: bool = False,
-        bookmarks: Iterable[Bookmark] = (),
-        start: float = np.inf,
+        continuation: Continuation | None = None,
     ) -> None:
         self._comm = comm
         self._grid: vtk_xml.Grid | None = None
         self.folder = on_first_rank(comm, Path(folder).resolve)
-        self._contents = on_first_rank(comm, lambda: self._open(overwrite, bookmarks, start))
+        self._contents = on_first_rank(comm, lambda: self._open(overwrite, continuation))
 
     @property
     def is_empty(self) -> bool:
@@ -89,6 +97,7 @@ class Recorder:
             (old.table or header) + number_line([time, *statistics.values()]),
             time,
         )
+        on_first_rank(self._comm, lambda: write_whole(self.folder / TABLE, new.table))
         # The index comes last, so that it never names a file that is not whole.
         on_first_rank(self._comm, lambda: self._write_index(new))
         self._contents = new
@@ -109,37 +118,46 @@ class Recorder:
             raise TypeError("fields must map at least one name to a Function")
         require_writable(fields, first.function_space().mesh())
 
-    def _open(self, overwrite: bool, bookmarks: Iterable[Bookmark], start: float) -> _Contents:
-        contents = self._recognised(bookmarks)
-        if contents is None or contents.last_time > start:
-            if holds_results(self.folder) and not overwrite:
-                raise FileExistsError(
-                    f"{self.folder} holds results that this run does not continue; choose another "
-                    "folder, or pass overwrite=True to replace them"
-                )
-            contents = _Contents(uuid.uuid4().hex)
+    def _open(self, overwrite: bool, continuation: Continuation | None) -> _Contents:
+        contents = continuation and self._continued(continuation, overwrite)
+        if contents is None and holds_results(self.folder) and not overwrite:
+            raise FileExistsError(
+                f"{self.folder} holds results that this run does not continue; choose another "
+                "folder, or pass overwrite=True to replace them"
+            )
         require_room(self.folder / SERIES)
         require_room(self.folder / SAMPLES / sample_name(0, ".vtu"))
-        return contents
+        return contents or _Contents(uuid.uuid4().hex)
 
-    def _recognised(self, bookmarks: Iterable[Bookmark]) -> _Contents | None:
-        """What the folder held at the latest of `bookmarks` that was made in it."""
+    def _continued(self, run: Continuation, overwrite: bool) -> _Contents | None:
+        """What the folder held when `run` last wrote to it, if it still holds that."""
         try:
             identity, samples = vtk_xml.read_pvd((self.folder / SERIES).read_bytes())
-            table = (self.folder / TABLE).read_bytes()
+            bookmark = run.bookmarks[identity]
+            table = (self.folder / TABLE).read_bytes() if bookmark.table_size else b""
         except (OSError, ParseError, LookupError, ValueError):
             return None
-        for bookmark in sorted(bookmarks, key=lambda bookmark: -bookmark.samples):
-            if kept := samples[: bookmark.samples]:
-                entries = tuple(vtk_xml.pvd_entry(*sample) for sample in kept)
-                contents = _Contents(identity, entries, table[: bookmark.table_size], kept[-1][0])
-                if contents.bookmark() == bookmark:
-                    return contents
-        return None
+        kept, later = samples[: bookmark.samples], samples[bookmark.samples :]
+        entries = tuple(vtk_xml.pvd_entry(*sample) for sample in kept)
+        last_time = kept[-1][0] if kept else -np.inf
+        contents = _Contents(identity, entries, table[: bookmark.table_size], last_time)
+        if contents.bookmark() != bookmark or last_time > run.time:
+            return None
+        if later and later[-1][0] > run.repeats and not overwrite:
+            raise FileExistsError(
+                f"the series in {self.folder} goes on to t = {later[-1][0]:g}, and this run is at "
+                f"t = {run.time:g}; choose another folder, or pass overwrite=True to replace the "
+                "later samples"
+            )
+        return contents
 
     def _drop_later_samples(self) -> None:
-        if holds_results(self.folder):
-            self._write_index(self._contents)
+        # The index first: it must name no file that is gone, and it marks the folder as this run's.
+        self._write_index(self._contents)
+        if self.is_empty:
+            discard(self.folder / TABLE)
+        else:
+            write_whole(self.folder / TABLE, self._contents.table)
         for path in sample_files(self.folder, first=len(self._contents.entries)):
             discard(path)
 
@@ -155,5 +173,4 @@ class Recorder:
         return whole
 
     def _write_index(self, contents: _Contents) -> None:
-        write_whole(self.folder / TABLE, contents.table)
         write_whole(self.folder / SERIES, vtk_xml.pvd(contents.identity, contents.entries))

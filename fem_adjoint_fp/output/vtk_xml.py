@@ -40,7 +40,8 @@ class Grid:
         self._sizes["NumberOfCells"] = str(count)
         self._points, self._cells = Element("Points"), Element("Cells")
         self._points.append(_array("Points", _in_3d(places[self._corner_of_point])))
-        self._cells.append(_array("connectivity", points.reshape(-1).astype(np.int64)))
+        cells = _oriented(points.reshape(count, size), corners)
+        self._cells.append(_array("connectivity", cells.reshape(-1).astype(np.int64)))
         self._cells.append(_array("offsets", size * np.arange(1, count + 1, dtype=np.int64)))
         self._cells.append(_array("types", np.full(count, _CELL_TYPES[size], dtype=np.uint8)))
 
@@ -51,7 +52,9 @@ class Grid:
         for name, field in fields.items():
             nodes = field.cell_node_map().values.reshape(-1)
             data = cell_data if is_cellwise(field) else point_data
-            values = node_values(field)[nodes if data is cell_data else nodes[self._corner_of_point]]
+            if data is point_data:
+                nodes = nodes[self._corner_of_point]
+            values = node_values(field)[nodes]
             # Infinity would ruin ParaView's colour range. NaN is left out of it, and drawn apart.
             array = _array(name, _in_3d(np.where(np.isfinite(values), values, np.nan)))
             data.append(array)
@@ -95,6 +98,15 @@ def read_pvd(content: bytes) -> tuple[str, list[tuple[float, str]]]:
     collection = fromstring(content)[0]
     samples = [(float(item.attrib["timestep"]), item.attrib["file"]) for item in collection]
     return collection.attrib["run"], samples
+
+
+def _oriented(cells: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Firedrake's cells turn either way, and VTK gives a mirrored one a negative volume."""
+    sides = corners[:, 1:] - corners[:, :1]
+    if sides.shape[1] != sides.shape[2]:
+        return cells
+    mirrored = np.linalg.det(sides) < 0
+    return np.where(mirrored[:, None], cells[:, [1, 0, *range(2, cells.shape[1])]], cells)
 
 
 def _in_3d(values: np.ndarray) -> np.ndarray:
