@@ -54,8 +54,10 @@ class Generator:
         self.viscosity = self._viscosity.expression
         self.scheme = scheme or EdgeViscosity()
         self.dx = vertex_measure(V)
-        Hamiltonian(hamiltonian, V.mesh(), Constant(0), Function(V))  # to fail early
         self._edges = Edges(V)
+        rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early
+        sample = Hamiltonian(hamiltonian, V.mesh(), Constant(0), rho)
+        self.scheme.check(Problem(self._edges, sample, self.viscosity, Function(V), rho))
 
     def residual(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0

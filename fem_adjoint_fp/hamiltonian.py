@@ -55,11 +55,20 @@ class Hamiltonian:
     def _differentiate(self, expression: Expr) -> Expr:
         p = ufl.variable(self._p)
         derivative = expand_derivatives(ufl.diff(ufl.replace(expression, {self._p: p}), p))
-        return ufl.algorithms.transformer.strip_variables(derivative)
+        return map_integrand_dags(_StripVariables(), derivative)
 
 
 def _mentions(expression: Expr, function: Function) -> bool:
     return any(item is function for item in data_in(expression))
+
+
+class _StripVariables(MultiFunction):
+    """UFL's own `strip_variables` fails once Firedrake has added its types of expression."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Expr, expression: Expr, label: Expr) -> Expr:
+        return expression
 
 
 class _ShiftRoots(MultiFunction):

@@ -36,7 +36,8 @@ def test_a_wave_converges_to_the_exact_one_at_the_order_asked(method):
         exact = 1 + np.exp(-4e-3 * pi**2 * 0.5) * np.sin(2 * pi * (x - 0.5)) / 2
         errors.append(np.abs(model.rho.dat.data_ro - exact).mean())
     assert errors[1] < {1: 0.03, 2: 3e-4}[method["order"]]
-    assert method["order"] - 0.15 < observed_order(*errors) < method["order"] + 0.7
+    # On equal cells the consistent mass transports at fourth order.
+    assert method["order"] - 0.15 < observed_order(*errors) < {1: 1.2, 2: 4}[method["order"]]
 
 
 @each_method

@@ -85,6 +85,9 @@ class Scheme(ABC):
 
     order = 1
 
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise ValueError now if no u, rho or t could let this scheme serve the problem."""
+
     @abstractmethod
     def discretize(self, problem: Problem) -> Discretization:
         """Build the forms, or raise ValueError if this scheme cannot serve the problem."""

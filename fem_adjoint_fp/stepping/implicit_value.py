@@ -1,23 +1,22 @@
 """Implicit steps of a value function, by Newton's method in Firedrake's nonlinear solver."""
 
+import weakref
 from typing import Any
 
 import numpy as np
 from firedrake import (
     Cofunction,
     Constant,
-    ConvergenceError,
     Function,
     NonlinearVariationalProblem,
     NonlinearVariationalSolver,
 )
-from firedrake.matrix import AssembledMatrix
 from firedrake.petsc import PETSc
 
 from ..discrete.parallel import largest, total
 from ..errors import NotContracting, StepError
 from .implicit_density import SDIRK_DIAGONAL
-from .linear import EdgeMatrix, SolverOptions, default_parameters
+from .linear import EdgeMatrix, SolverOptions, default_parameters, reason_name
 from .value import ValueEquation
 
 _NEWTON = {
@@ -47,23 +46,19 @@ class ImplicitValue:
     def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self._clock = equation, clock
         edges = equation.operator.edges
-        self._unknown, self._defect = Function(edges.V), Cofunction(edges.V.dual())
         self._matrix = EdgeMatrix(edges)
         self._matrix.set(edges.mass, np.zeros(edges.graph.size))
-        jacobian = PETSc.Mat().createPython(self._matrix.mat.getSizes(), self, edges.comm)
-        jacobian.setUp()
+        self._unknown, self._defect = self._matrix.mat.createVecs()
         problem = NonlinearVariationalProblem(
-            self._defect,
-            self._unknown,
-            J=AssembledMatrix(self._matrix.form.arguments(), jacobian),
-            Jp=self._matrix.form,
+            Cofunction(edges.V.dual()), Function(edges.V), J=self._matrix.form
         )
         self.solver = NonlinearVariationalSolver(
-            problem,
-            pre_function_callback=self._store_defect,
-            pre_jacobian_callback=self._linearize,
-            **options.amending(default_parameters(edges) | _NEWTON),
+            problem, **options.amending(default_parameters(edges) | _NEWTON)
         )
+        # PETSc holds these only through a proxy, or Python could never free this object.
+        self._proxy = weakref.proxy(self)
+        sizes = self._matrix.mat.getSizes()
+        self._jacobian = PETSc.Mat().createPython(sizes, self._proxy, edges.comm).setUp()
 
     def step(self, time: float, dt: float) -> None:
         values = self._equation.field.dat
@@ -87,13 +82,9 @@ class ImplicitValue:
         first_change = np.abs(self._known - guess + dt * equation.rate(guess)) / diagonal
         self._size = largest(equation.comm, np.abs(guess) + first_change) or 1.0
         self._scale = 1 / (diagonal * self._size * np.sqrt(self._matrix.mat.getSize()[0]))
-        self._unknown.dat.data_wo[:] = guess
-        try:
-            self.solver.solve()
-        except ConvergenceError as error:
-            reason = " ".join(str(error).split())
-            raise NotContracting(f"Newton's method for u does not converge ({reason})") from None
-        equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.dat.data_ro)
+        self._unknown.array[:] = guess
+        self._newton()
+        equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.array_r)
 
     def mult(self, _: Any, direction: PETSc.Vec, product: PETSc.Vec) -> None:
         """The Jacobian's action, for PETSc."""
@@ -101,6 +92,16 @@ class ImplicitValue:
         step = 1e-8 * self._size / (length or 1)
         shifted = self._defect_at(self._base + step * direction.array_r)
         product.array[:] = (shifted - self._base_defect) / step
+
+    def _newton(self) -> None:
+        snes, proxy = self.solver.snes, self._proxy
+        # Callbacks live on the function space, where any other solver replaces them.
+        snes.setFunction(lambda _, x, defect: proxy._store_defect(x, defect), self._defect)
+        snes.setJacobian(lambda _, x, *__: proxy._linearize(x), self._jacobian, self._matrix.mat)
+        with self.solver.inserted_options():
+            snes.solve(None, self._unknown)
+        if snes.getConvergedReason() < 0:
+            raise NotContracting(f"Newton's method for u does not converge ({reason_name(snes)})")
 
     def _defect_at(self, values: np.ndarray) -> np.ndarray:
         equation = self._equation
@@ -111,8 +112,8 @@ class ImplicitValue:
         except StepError:  # a trial left the Hamiltonian's domain; the line search backs off
             return np.full_like(values, np.inf)
 
-    def _store_defect(self, values: PETSc.Vec) -> None:
-        self._defect.dat.data_wo[:] = self._defect_at(values.array_r)
+    def _store_defect(self, values: PETSc.Vec, defect: PETSc.Vec) -> None:
+        defect.array[:] = self._defect_at(values.array_r)
 
     def _linearize(self, values: PETSc.Vec) -> None:
         equation = self._equation

@@ -47,6 +47,11 @@ def default_parameters(edges: Edges, nearly_singular: bool = False) -> dict[str,
     return direct | {"pc_factor_mat_solver_type": "mumps"}
 
 
+def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
+    names = {code: name for name, code in vars(solver.ConvergedReason).items() if name.isupper()}
+    return names[solver.getConvergedReason()]
+
+
 class EdgeMatrix:
     """A matrix with a diagonal and one entry for each edge."""
 
@@ -90,9 +95,8 @@ class EdgeSolver(EdgeMatrix):
         with self.solver.inserted_options():
             ksp.solve(self._right, self._solution)
         if ksp.getConvergedReason() < 0:
-            reasons = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             raise ConvergenceError(
-                f"the linear solve failed with {reasons[ksp.getConvergedReason()]} after "
+                f"the linear solve failed with {reason_name(ksp)} after "
                 f"{ksp.getIterationNumber()} iterations; take a smaller step, or try "
                 'solver_parameters={"pc_type": "lu"}'
             )
