@@ -1,0 +1,151 @@
+"""The game A(u) + λ = g(ρ), A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.graph import Graph
+from .game import Game
+from .instant import Instant
+from .krylov import gmres
+
+# The equations without their integrals are singular. The factorized ones discount the future at
+# this rate, relative to `duration`.
+_DISCOUNT = 1e-4
+
+
+class Ergodic(Game):
+    """A state has one time. λ is the mean of g - A(u), and each integral joins its equation."""
+
+    duration = 1.0  # until a state shows how fast agents move
+
+    def __init__(self, instant: Instant) -> None:
+        super().__init__(instant)
+        self._blocks = _Blocks(instant.graph)
+
+    def first_guess(self) -> np.ndarray:
+        state = np.zeros((2, 1, len(self.instant.mass)))
+        state[1] = 1 / self.instant.volume
+        return state
+
+    def rescale(self, state: np.ndarray) -> None:
+        instant = self._visit(state)
+        self.duration = 1 / (instant.pace() or 1)
+        running = self.variation(instant.value_defect()) + self.variation(instant.coupling.values())
+        value = self.variation(state[0]) + self.duration * running
+        jumps = instant.rates.leaving / instant.mass
+        self.weights = self._set_scales(value, self.size(state[1]), jumps)
+
+    def defect(self, state: np.ndarray) -> np.ndarray:
+        instant = self._visit(state)
+        defect = self._joined(instant.value_defect(), instant.density_defect(), state)
+        defect[1] -= 1 / instant.volume
+        return defect
+
+    def linearize(self, state: np.ndarray) -> None:
+        instant = self._visit(state)
+        self._tangent = instant.tangent()
+        self._response = instant.response(instant.coupling) if instant.coupling.is_nonlocal else None
+        self._factorized = None
+
+    def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
+        return self._solve(defect, tolerance, coupled=True)
+
+    def value_correction(self, defect: np.ndarray) -> np.ndarray:
+        both = np.stack([defect, np.zeros_like(defect)])
+        return self._solve(both, 1e-8 * self.norm(both), coupled=False)[0]
+
+    def conserving(self, state: np.ndarray) -> np.ndarray:
+        u, rho = state
+        return np.stack([u - self.mean(u), rho / (self.mean(rho) * self.instant.volume)])
+
+    def expected_cost(self, state: np.ndarray, change: np.ndarray) -> float:
+        constant = self.constant(state)
+        drop = self.instant.graph.weighted_drop(self.instant.value_rates().outgoing, change[0])
+        return constant - float(self.mean(drop / self.instant.mass))
+
+    def constant(self, state: np.ndarray) -> float:
+        return -float(self.mean(self._visit(state).value_defect()))
+
+    def destroy(self) -> None:
+        self._blocks.destroy()
+
+    def _visit(self, state: np.ndarray) -> Instant:
+        self.instant.visit(0, state[0, 0], state[1, 0])
+        return self.instant
+
+    def _joined(self, value: np.ndarray, density: np.ndarray, state: np.ndarray) -> np.ndarray:
+        both = np.stack([value - self.mean(value), density])[:, None]
+        return self.duration * both + self.mean(state)[..., None]
+
+    def _solve(self, defect: np.ndarray, tolerance: float, coupled: bool) -> np.ndarray:
+        """GMRES adds the integrals, and any non-local coupling, to the factorized equations."""
+        tangent, graph, mass = self._tangent, self.instant.graph, self.instant.mass
+        if self._factorized != coupled:
+            self._factorize(coupled)
+
+        def discounted(weighted: np.ndarray) -> np.ndarray:
+            right = (weighted / self.weights)[:, 0] * mass / self.duration
+            return self._blocks.solve(right)[:, None]
+
+        def effect(weighted: np.ndarray) -> np.ndarray:
+            change = discounted(weighted)
+            u, rho = change[:, 0]
+            value = graph.weighted_drop(tangent.value_rates.outgoing, u) / mass
+            density = -tangent.density_rates.net_inflow(rho) / mass
+            if coupled:
+                value -= tangent.pressure * rho + (self._response(rho) if self._response else 0)
+                density += graph.weighted_drop(tangent.steering, u) / mass
+            return self.weights * self._joined(value, density, change)
+
+        return discounted(gmres(self.comm, effect, self.weights * defect, tolerance))
+
+    def _factorize(self, coupled: bool) -> None:
+        tangent, graph, mass = self._tangent, self.instant.graph, self.instant.mass
+        discount = _DISCOUNT / self.duration * mass
+        self._blocks.set(
+            discount + tangent.value_rates.leaving,
+            -tangent.value_rates.outgoing,
+            coupled * graph.row_sums(tangent.steering),
+            coupled * -tangent.steering,
+            discount + tangent.density_rates.leaving,
+            -tangent.density_rates.incoming,
+            coupled * -mass * tangent.pressure,
+        )
+        self._factorized = coupled
+
+
+class _Blocks:
+    """A factorized matrix on (u, ρ), whose block of u and ρ is diagonal."""
+
+    def __init__(self, graph: Graph) -> None:
+        owned = np.arange(graph.numbering.owned) + graph.numbering.start
+        ends = np.concatenate([owned, graph.halo.ghosts])[graph.columns]
+        starts, ends = 2 * np.concatenate([owned, owned[graph.rows]]), 2 * np.append(owned, ends)
+        rows = np.concatenate([starts, starts + 1, starts + 1, 2 * owned])
+        columns = np.concatenate([ends, ends, ends + 1, 2 * owned + 1])
+        self._matrix = PETSc.Mat().create(graph.comm)
+        self._matrix.setSizes([(2 * len(owned), None)] * 2)
+        self._matrix.setType("aij")
+        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._solution, self._right = self._matrix.createVecs()
+        self._solver = PETSc.KSP().create(graph.comm)
+        self._solver.setOperators(self._matrix)
+        self._solver.setType("preonly")
+        factors = self._solver.getPC()
+        factors.setType("lu")
+        factors.setFactorSolverType("mumps")
+        factors.setFactorSetUpSolverType()
+        factors.getFactorMatrix().setMumpsIcntl(14, 200)  # room for pivots, in per cent
+
+    def set(self, *parts: np.ndarray) -> None:
+        """The diagonal and edges of the blocks (u, u), (ρ, u) and (ρ, ρ), then (u, ρ)."""
+        self._matrix.setValuesCOO(np.concatenate(parts))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        self._right.array = right.T.ravel()
+        self._solver.solve(self._right, self._solution)
+        return self._solution.array_r.reshape(-1, 2).T.copy()
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+        self._matrix.destroy()

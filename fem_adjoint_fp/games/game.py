@@ -1,0 +1,82 @@
+"""A discrete game, as Newton's method sees it.
+
+A state is an array indexed by field (u, then ρ), time and owned vertex.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..discrete.parallel import total
+from .instant import Instant
+
+
+class Game(ABC):
+    """Defects have the shape of a state, and `weights` make their Euclidean norm the residual."""
+
+    weights: np.ndarray
+    duration: float  # the time over which the game plays out
+
+    def __init__(self, instant: Instant) -> None:
+        self.instant = instant
+        self.comm = instant.comm
+
+    @abstractmethod
+    def first_guess(self) -> np.ndarray:
+        """A state whose density is not negative."""
+
+    @abstractmethod
+    def rescale(self, state: np.ndarray) -> None:
+        """Fit `weights` and `scales` to this state."""
+
+    @abstractmethod
+    def defect(self, state: np.ndarray) -> np.ndarray:
+        """What is left of both equations."""
+
+    @abstractmethod
+    def linearize(self, state: np.ndarray) -> None:
+        """Prepare `correction` and `value_correction`."""
+
+    @abstractmethod
+    def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
+        """The change of the state that has about this effect on its defect."""
+
+    @abstractmethod
+    def value_correction(self, defect: np.ndarray) -> np.ndarray:
+        """The same for u alone, with the density fixed."""
+
+    @abstractmethod
+    def conserving(self, state: np.ndarray) -> np.ndarray:
+        """The state with a density whose mass is exact, however far it is from a solution."""
+
+    @abstractmethod
+    def expected_cost(self, state: np.ndarray, change: np.ndarray) -> float:
+        """What an agent expects to pay, to first order, if u changes from `state` by `change`."""
+
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free PETSc's memory now. Collective."""
+
+    def norm(self, defect: np.ndarray) -> float:
+        return np.sqrt(total(self.comm, np.square(self.weights * defect)))
+
+    def mean(self, fields: np.ndarray) -> np.ndarray:
+        """The mean over the domain, along the last axis."""
+        return self.comm.allreduce(fields @ self.instant.mass) / self.instant.volume
+
+    def size(self, fields: np.ndarray) -> float:
+        """The root mean square over the domain and all times."""
+        return float(np.sqrt(np.mean(self.mean(np.square(fields)))))
+
+    def variation(self, fields: np.ndarray) -> float:
+        """`size` without the mean at each time. A constant counts a little, since it is rounded."""
+        return self.size(fields - self.mean(fields)[..., None]) + 1e-3 * self.size(fields)
+
+    def _set_scales(self, value: float, density: float, rates: np.ndarray) -> np.ndarray:
+        """Returns the weights of one time. `rates` is how often agents jump from each vertex."""
+        instant = self.instant
+        self.scales = np.array([value or 1.0, density or 1.0])[:, None, None]
+        instant.set_scales(*self.scales.ravel())
+        # The rounding of very fast jumps would hide a residual of 1e-8.
+        rounding = 1 + 1e-5 * self.duration * rates
+        return np.sqrt(instant.mass / instant.volume) / (rounding * self.scales)

@@ -1,0 +1,197 @@
+"""The two equations of a game at one instant, without their time derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction, TrialFunction
+
+from ..boundary import Condition, Inflow, constrained_facets, held_vertices
+from ..discrete.graph import Rates
+from ..discrete.parallel import largest, total
+from ..discrete.space import vertex_integral, vertex_measure
+from ..expressions import Data
+from ..generator import Generator
+from ..stepping.exchanges import density_exchanges
+from . import ratio_limiter
+from .costs import Cost, density_slope
+from .steering import Steering
+
+# The user's formulas see no less than this, so that ln ρ has a value where nobody is.
+_EMPTY = 1e-100
+# Relative to the mean density. Thinner tails get the monotone scheme.
+_THIN = 1e-6
+DIFFERENCE = 1e-7  # the relative step of a difference quotient
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """The derivatives of both equations, with the stabilization of u held fixed."""
+
+    value_rates: Rates  # of the value equation in u
+    pressure: np.ndarray  # ∂(g - H)/∂ρ at each vertex, without a non-local g
+    density_rates: Rates  # of the density equation in ρ, with `loss`
+    loss: np.ndarray
+    steering: np.ndarray  # of the density equation in u, as weights on the edges
+
+
+class Instant:
+    """Call `visit` first. `extra_viscosity` is added to the generator's, for continuation."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        coupling: Data,
+        source: Data | None,
+        conditions: Sequence[Condition],
+        t: Constant,
+        order: int,
+    ) -> None:
+        V = generator.V
+        self.V, self.t, self.order = V, t, order
+        self.rho = Function(V).assign(1)
+        self.held = held_vertices(V, conditions)
+        self._operator = operator = generator.operator(
+            Function(V), self.rho, t, constrained=constrained_facets(V, conditions), held=self.held
+        )
+        self.edges = edges = operator.edges
+        self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
+        self.volume = total(self.comm, self.mass)
+        self.length = self.volume ** (1 / edges.dimension)
+        self.coupling = Cost(coupling, "coupling", edges, t, self.rho)
+        inflows = [bc for bc in conditions if isinstance(bc, Inflow)]
+        self.exchanges, _ = density_exchanges(operator.problem, t, inflows, source)
+        viscosity = generator.viscosity
+        trace = ufl.tr(viscosity) / viscosity.ufl_shape[0] if viscosity.ufl_shape else viscosity
+        self.viscosity = total(self.comm, vertex_integral(trace, V)()) / self.volume
+        self.extra_viscosity = 0.0
+        self.floor = _THIN
+
+        self._is_central = generator.scheme.order == 2  # with a viscosity on top of Galerkin rates
+        self._steering = Steering(operator)
+        self._congestion = density_slope(operator.problem.hamiltonian(ufl.grad(operator.u)), self.rho)
+        laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
+        weights = edges.assembler(-laplacian * vertex_measure(V))()
+        self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
+
+    def set_scales(self, value: float, density: float) -> None:
+        """Say how large u and ρ are, in the user's units."""
+        self.floor = _THIN * density
+        self._steering.least_slope.assign(1e-6 * value / self.length)
+
+    def show(self, time: float, density: np.ndarray) -> None:
+        """Give the user's formulas this time and density."""
+        self.t.assign(time)
+        self.rho.dat.data_wo[:] = np.maximum(density, _EMPTY)
+
+    def visit(self, time: float, values: np.ndarray, density: np.ndarray) -> None:
+        self.show(time, density)
+        self._operator.u.dat.data_wo[:] = values
+        self._values, self._density = values, density
+        self._operator.refresh()
+        self.rates = self._operator.rates
+        if self.extra_viscosity:
+            self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
+        for exchange in self.exchanges:
+            exchange.refresh()
+
+    def value_defect(self) -> np.ndarray:
+        """A(u) - g at each vertex."""
+        residual = self._operator.residual(self.order)
+        if self.extra_viscosity:
+            residual += self.extra_viscosity * self.graph.weighted_drop(
+                self._diffusion, self._values
+            )
+        return residual / self.mass - self.coupling.values()
+
+    def density_defect(self) -> np.ndarray:
+        """A'(u)* ρ, less what the sources add, at each vertex."""
+        fluxes = self.rates.fluxes(self._density)
+        if self.order == 2:
+            here, there = self._ends()
+            share = ratio_limiter.share(here, there, self.floor)
+            fluxes -= self._viscosity() * share * (there - here)
+        gain, loss = self.gain_and_loss()
+        return (loss * self._density - gain - self.graph.row_sums(fluxes)) / self.mass
+
+    def gain_and_loss(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sources add mass at the rate gain - loss·ρ."""
+        gain, loss = np.zeros((2, len(self.mass)))
+        for exchange in self.exchanges:
+            gain[exchange.vertices] += exchange.gain
+            loss[exchange.vertices] += exchange.loss
+        return gain, loss
+
+    def jump_rates(self) -> Rates:
+        """Non-negative rates that move the present density as `density_defect` does."""
+        if self.order == 1:
+            return self.rates
+        rise = ratio_limiter.relative_difference(*self._ends(), self.floor)
+        outgoing = self.rates.outgoing + np.maximum(self._viscosity(), 0) * np.maximum(rise, 0)
+        return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
+
+    def value_rates(self) -> Rates:
+        """The derivative of the value equation in u."""
+        if self.order == 1:
+            return self.rates
+        smooth = 1 - self._operator.discretization.roughness()
+        outgoing = self.rates.outgoing - self.graph.at_start(smooth) * self._viscosity()
+        return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
+
+    def density_rates(self) -> Rates:
+        """The derivative of the density equation in ρ."""
+        slowing = self._steering.by_density()
+        incoming = self.rates.incoming + slowing.incoming
+        if self.order == 2:
+            incoming -= self._viscosity() * ratio_limiter.slope(*self._ends(), self.floor)
+        return Rates(self.graph, incoming)
+
+    def tangent(self) -> Tangent:
+        congestion = np.nan_to_num(self._congestion(), nan=0, posinf=0, neginf=0) / self.mass
+        return Tangent(
+            self.value_rates(),
+            self.coupling.slope() - congestion,
+            self.density_rates(),
+            self.gain_and_loss()[1],
+            self._steering.by_value(self._carried()),
+        )
+
+    def response(self, cost: Cost) -> Callable[[np.ndarray], np.ndarray]:
+        """The derivative of a non-local cost at the time and density shown, by differences."""
+        time, density, base = float(self.t), self.rho.dat.data_ro.copy(), cost.values()
+        size = largest(self.comm, density)
+
+        def change(direction: np.ndarray) -> np.ndarray:
+            step = DIFFERENCE * size / (largest(self.comm, np.abs(direction)) or 1)
+            self.show(time, density + step * direction)
+            return (cost.values() - base) / step
+
+        return change
+
+    def pace(self) -> float:
+        """About how often an agent crosses the domain in unit time, by noise or by drift."""
+        lengths = np.linalg.norm(self.edges.vectors, axis=1)
+        spreading = total(self.comm, self.rates.outgoing * lengths**2) / self.length**2
+        drifting = total(self.comm, np.abs(self.rates.outgoing - self.rates.incoming) * lengths)
+        return (spreading + drifting / (2 * self.length)) / self.volume
+
+    def _carried(self) -> np.ndarray:
+        """The density that a change of each edge's Galerkin rate moves.
+
+        Where the viscosity cancels that rate, the change moves agents from the other end instead.
+        """
+        here, there = self._ends()
+        is_cancelled = (self._viscosity() > 0) & (self.rates.outgoing < self.rates.incoming)
+        kept = 1 - ratio_limiter.share(here, there, self.floor) if self.order == 2 else 1
+        return here + is_cancelled * kept * (there - here)
+
+    def _viscosity(self) -> np.ndarray:
+        """What makes the second-order rates monotone, on each edge."""
+        if not self._is_central:
+            return np.zeros(self.graph.size)
+        operator = self._operator
+        return operator.rates.outgoing - operator.accurate_rates(np.ones(self.graph.size)).outgoing
+
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.graph.at_start(self._density), self.graph.at_end(self._density)

@@ -1,0 +1,56 @@
+"""PETSc's Krylov methods for linear maps that are functions of arrays."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+RESTART = 80
+_MAX_ITERATIONS = 5 * RESTART
+
+LinearMap = Callable[[np.ndarray], np.ndarray]
+
+
+class Shell:
+    """A linear map, as the Python context of a PETSc matrix or preconditioner."""
+
+    def __init__(self, action: LinearMap, shape: tuple[int, ...]) -> None:
+        self._action, self._shape = action, shape
+
+    def mult(self, _: Any, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array[:] = self._action(given.array_r.reshape(self._shape)).ravel()
+
+    apply = mult
+
+    def matrix(self, comm: MPI.Comm) -> PETSc.Mat:
+        sizes = (int(np.prod(self._shape)), None)
+        return PETSc.Mat().createPython((sizes, sizes), self, comm).setUp()
+
+
+@contextmanager
+def destroying(*objects: PETSc.Object) -> Iterator[None]:
+    """Free these at the end. Left to Python, parallel objects would wait for a collection."""
+    try:
+        yield
+    finally:
+        for item in objects:
+            item.destroy()
+
+
+def gmres(comm: MPI.Comm, action: LinearMap, right: np.ndarray, tolerance: float) -> np.ndarray:
+    """The best solution found; the iteration around it copes with one that misses `tolerance`."""
+    matrix = Shell(action, right.shape).matrix(comm)
+    solution, given = matrix.createVecs()
+    given.array[:] = right.ravel()
+    ksp = PETSc.KSP().create(comm)
+    with destroying(ksp, matrix, solution, given):
+        ksp.setOperators(matrix)
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(RESTART)
+        ksp.getPC().setType("none")
+        ksp.setTolerances(rtol=1e-12, atol=tolerance, max_it=_MAX_ITERATIONS)
+        ksp.solve(given, solution)
+        return solution.array_r.reshape(right.shape).copy()

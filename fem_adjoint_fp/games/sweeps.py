@@ -1,0 +1,59 @@
+"""The linearized equations of a finite horizon, each solved in its own direction of time."""
+
+import numpy as np
+
+from .instant import Instant, Tangent
+from .step_solvers import StepSolvers
+from .timeline import Timeline
+
+
+class Sweeps:
+    def __init__(self, instant: Instant, timeline: Timeline) -> None:
+        self._timeline = timeline
+        self._graph, self._mass = instant.graph, instant.mass
+        steps = timeline.steps
+        self._value_solvers = StepSolvers(instant.edges, steps, instant.held)
+        self._density_solvers = StepSolvers(instant.edges, steps, instant.held)
+        self._steering = np.zeros((steps, self._graph.size))
+        self._by_new, self._by_past = np.zeros((2, steps, len(self._mass)))
+
+    def set(self, k: int, tangent: Tangent, slopes: tuple[np.ndarray, np.ndarray]) -> None:
+        """Take the derivatives in step k. `slopes` are those of its stage's density."""
+        timeline, dt = self._timeline, self._timeline.dt
+        self._by_new[k], self._by_past[k] = slopes
+        self._steering[k] = dt * tangent.steering
+        rates = tangent.value_rates
+        diagonal = self._mass / (1 - timeline.value_lag(k)) + dt * rates.leaving
+        self._value_solvers.set(k, diagonal, -dt * rates.outgoing)
+        rates = tangent.density_rates
+        diagonal = self._mass / self._by_new[k] + dt * (rates.leaving + tangent.loss)
+        self._density_solvers.set(k, diagonal, -dt * rates.incoming)
+
+    def backward(self, defect: np.ndarray) -> np.ndarray:
+        """The change of u that changes the value equation's defect by this much."""
+        timeline = self._timeline
+        u = np.empty_like(defect)
+        u[-1] = defect[-1]
+        for k in reversed(range(timeline.steps)):
+            lag = timeline.value_lag(k)
+            known = lag / (1 - lag) * timeline.value_past(u, k)
+            stage = self._value_solvers.solve(k, self._mass * (defect[k] + u[k + 1] + known))
+            u[k] = stage / (1 - lag) - known
+        return u
+
+    def forward(self, defect: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for ρ, while u changes by `u`: at each time, and at each stage and the end."""
+        timeline = self._timeline
+        rho, stages = np.zeros((2, *defect.shape))
+        for k in range(timeline.steps):
+            known = self._by_past[k] / self._by_new[k] * timeline.density_past(rho, k)
+            steered = self._graph.weighted_drop(self._steering[k], timeline.stage_values(u, k))
+            right = self._mass * (defect[k + 1] + rho[k] + known) - steered
+            stages[k] = self._density_solvers.solve(k, right)
+            rho[k + 1] = stages[k] / self._by_new[k] - known
+        stages[-1] = rho[-1]
+        return rho, stages
+
+    def destroy(self) -> None:
+        self._value_solvers.destroy()
+        self._density_solvers.destroy()
