@@ -189,7 +189,7 @@ def test_a_full_disk_on_one_rank_is_a_clear_error_on_all_and_the_run_can_go_on(t
     model.run(0.1, output=folder, samples=1)
     before = contents(folder)
     limit = 200 if COMM_WORLD.rank == COMM_WORLD.size - 1 else 10**9
-    with files_limited_to(limit), pytest.raises(OSError, match="sample_000002.*disk .* is full"):
+    with files_limited_to(limit), pytest.raises(OSError, match="solution.*disk .* is full"):
         model.run(0.3, output=folder, samples=2)
     assert before.items() <= contents(folder).items()
     model.run(0.3, output=folder, samples=2)
