@@ -63,7 +63,9 @@ def main():
     figure = Figure(figsize=(14, 5.6), layout="constrained")
     rows = ["| Problem | h | `order=1` | Slope | `order=2` | Slope |", "|---" * 6 + "|"]
     print(*rows, sep="\n")
-    for axes, (name, (sizes, error)) in zip(figure.subplots(2, 5).flat, STUDIES.items(), strict=True):
+    for axes, (name, (sizes, error)) in zip(
+        figure.subplots(2, 5).flat, STUDIES.items(), strict=True
+    ):
         errors = {order: [error(h, order) for h in sizes] for order in (1, 2)}
         rows.append(table_row(name, sizes, errors))
         print(rows[-1], flush=True)

@@ -58,7 +58,10 @@ def implicit_rows():
     from firedrake import UnitCubeMesh
 
     mesh = UnitCubeMesh(40, 40, 40)
-    for name, parameters in [("default", None), ("LU", {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"})]:
+    for name, parameters in [
+        ("default", None),
+        ("LU", {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
+    ]:
         model = rotating_gaussian(mesh, 1e-2, implicit=True, solver_parameters=parameters)
         mass = model.mass
         first, later = (timed(lambda: model.advance(0.05))[0] for _ in range(2))  # noqa: B023
@@ -84,18 +87,35 @@ def main():
     for (order, side), run in runs.items():
         smaller = runs[order, SIDES[SIDES.index(side) - 1]] if side > SIDES[0] else None
         growth = run["step"] / smaller["step"] if smaller else ""
-        rows.append([order, run["vertices"], run["setup"], 1e3 * run["step"], growth, run["memory"]])
+        rows.append(
+            [order, run["vertices"], run["setup"], 1e3 * run["step"], growth, run["memory"]]
+        )
     header = ["Order", "Vertices", "Set-up, s", "Step, ms", "Growth", "Peak memory, GB"]
     print_table("Fokker–Planck steps by size", header, rows)
 
     rows = []
     for order in (1, 2):
         one, two = runs[order, SIDES[-1]], in_subprocess(__file__, [SIDES[-1], order, 0], ranks=2)
-        rows.append([order, one["vertices"], 1e3 * one["step"], 1e3 * two["step"], one["step"] / two["step"]])
+        rows.append(
+            [
+                order,
+                one["vertices"],
+                1e3 * one["step"],
+                1e3 * two["step"],
+                one["step"] / two["step"],
+            ]
+        )
     header = ["Order", "Vertices", "One rank, ms", "Two ranks, ms", "Speed-up"]
     print_table("Fokker–Planck steps on two ranks", header, rows)
 
-    header = ["Solver", "Vertices", "First step, s", "Later steps, s", "min / max", "Change of mass"]
+    header = [
+        "Solver",
+        "Vertices",
+        "First step, s",
+        "Later steps, s",
+        "min / max",
+        "Change of mass",
+    ]
     print_table("Implicit steps in 3-D", header, list(implicit_rows()))
 
 

@@ -40,7 +40,9 @@ def print_table(title, header, rows):
 
 def _cell(value):
     if isinstance(value, float):
-        return np.format_float_positional(value, 3, fractional=False, trim="-") if (
-            1e-3 <= abs(value) < 1e6
-        ) else f"{value:.2g}"
+        return (
+            np.format_float_positional(value, 3, fractional=False, trim="-")
+            if (1e-3 <= abs(value) < 1e6)
+            else f"{value:.2g}"
+        )
     return f"{value:,}" if isinstance(value, int) else str(value)

@@ -24,6 +24,12 @@ def linearize(form: BaseForm, u: Function) -> BaseForm:
 
 
 def transpose(form: BaseForm, V: Space) -> BaseForm:
+    # Firedrake cannot apply the lazy adjoint of a composite form, so go down to its parts.
+    if isinstance(form, ufl.FormSum):
+        parts = [transpose(part, V) for part in form.components()]
+        return ufl.FormSum(*zip(parts, form.weights(), strict=True))
+    if isinstance(form, ufl.Action):
+        return ufl.Action(ufl.adjoint(form.right()), transpose(form.left(), V))
     # UFL's own choice of arguments is one that Firedrake cannot assemble.
     return ufl.adjoint(form, reordered_arguments=(TestFunction(V), TrialFunction(V)))
 

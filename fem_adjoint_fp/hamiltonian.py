@@ -31,7 +31,9 @@ class Hamiltonian:
         except TypeError:
             raise ValueError("the Hamiltonian must take x and p as its first parameters") from None
         self._p = Function(VectorFunctionSpace(mesh, "DG", 0))
-        value = call_by_name(function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho)
+        value = call_by_name(
+            function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho
+        )
         self._value = map_integrand_dags(_ShiftRoots(), as_scalar(value, "Hamiltonian"))
         self._gradient = expand_derivatives(self._differentiate(self._value))
         hessian = expand_derivatives(self._differentiate(self._gradient))

@@ -30,10 +30,10 @@ def test_a_constant_density_stays_constant_on_an_irregular_torus(method):
 def test_a_wave_converges_to_the_exact_one_at_the_order_asked(method):
     errors = []
     for n in (80, 160):
-        model = drifting_wave(n, viscosity=1e-3, **method)
+        model = drifting_wave(n, viscosity=1e-4, **method)
         run_checked(model, 0.5, dt=0.25 / n)
         x = points(model.V)[:, 0]
-        exact = 1 + np.exp(-4e-3 * pi**2 * 0.5) * np.sin(2 * pi * (x - 0.5)) / 2
+        exact = 1 + np.exp(-4e-4 * pi**2 * 0.5) * np.sin(2 * pi * (x - 0.5)) / 2
         errors.append(np.abs(model.rho.dat.data_ro - exact).mean())
     assert errors[1] < {1: 0.03, 2: 3e-4}[method["order"]]
     # On equal cells the consistent mass transports at fourth order.

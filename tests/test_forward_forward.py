@@ -5,7 +5,14 @@ from firedrake import ln, pi
 from geometries import circle, cube, from_values, irregular_torus, points
 from log_game import fourier_density
 from log_game import log_game as log_demo
-from reference_problems import congestion_game, log_game, log_table, observed_order, quadratic, run_checked
+from reference_problems import (
+    congestion_game,
+    log_game,
+    log_table,
+    observed_order,
+    quadratic,
+    run_checked,
+)
 
 import fem_adjoint_fp as fp
 

@@ -79,6 +79,9 @@ class Graph:
     def at_end(self, vertex_values: np.ndarray) -> np.ndarray:
         return self.halo.extend(vertex_values)[self.columns]
 
+    def least_of_ends(self, vertex_values: np.ndarray) -> np.ndarray:
+        return _least_of_ends(self.offsets, self.columns, self.halo.extend(vertex_values))
+
     def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
         return _row_sums(self.offsets, edge_values)
 
@@ -115,6 +118,10 @@ class Rates:
         """The diagonal of L."""
         return self.graph.row_sums(self.outgoing)
 
+    def spreading(self) -> np.ndarray:
+        """The rate of the jumps from each vertex that jumps back match: its diffusion."""
+        return self.graph.row_sums(np.maximum(self.incoming + self.outgoing, 0)) / 2
+
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
 
@@ -141,6 +148,15 @@ def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
     for k in range(len(positions)):
         taken[k] = values[positions[k]]
     return taken
+
+
+@numba.njit(cache=True)
+def _least_of_ends(offsets: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    least = np.empty(len(columns))
+    for i in range(len(offsets) - 1):
+        for k in range(offsets[i], offsets[i + 1]):
+            least[k] = min(values[i], values[columns[k]])
+    return least
 
 
 @numba.njit(cache=True)

@@ -1,10 +1,15 @@
 """The P1 space, its vertex quadrature, and integrals that are compiled once."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.assemble import get_assembler
 from firedrake.functionspaceimpl import WithGeometry as Space
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
 
 
@@ -41,13 +46,31 @@ class Integral:
 
     def __init__(self, form: ufl.Form, V: Space) -> None:
         self._result = Cofunction(V.dual())
-        vanishes = expand_derivatives(form).empty()
-        self._assembler = None if vanishes else get_assembler(form)
+        self._assembler = None
+        self._kernels: list[Callable[[], None]] | None = None
+        if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
+            self._kernels = []
+        else:
+            self._assembler = get_assembler(form)
+        self._values = self._result.dat.data
+        self._is_serial = V.mesh().comm.size == 1
 
     def __call__(self) -> np.ndarray:
-        if self._assembler is not None:
-            self._assembler.assemble(tensor=self._result)
+        if self._kernels is not None:
+            self._values.fill(0)
+            for kernel in self._kernels:
+                kernel()
+            return self._values
+        self._assembler.assemble(tensor=self._result)
+        if self._is_serial and hasattr(self._assembler, "parloops"):
+            # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.
+            self._kernels = [_bare(loop) for loop in self._assembler.parloops(self._result)]
         return self._result.dat.data_ro
+
+
+def _bare(loop: Parloop) -> Callable[[], None]:
+    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+    return partial(kernel, 0, loop.iterset.size, *loop.arglist)
 
 
 def vertex_integral(integrand: ufl.core.expr.Expr, V: Space) -> Integral:

@@ -18,7 +18,6 @@ from .arguments import checked_clock, checked_order, require_density, require_po
 from .density_model import DensityModel
 
 
-
 class FokkerPlanck(DensityModel):
     """Steps the density `rho` in place, with the drift -D_pH(x, Du).
 

@@ -21,7 +21,6 @@ from .arguments import checked_clock, checked_order, require_value_function
 from .model import Model
 
 
-
 def value_equation(
     generator: Generator,
     u: Function,

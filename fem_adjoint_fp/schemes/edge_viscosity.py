@@ -77,7 +77,9 @@ class _EdgeViscosity(Discretization):
             probes += [hamiltonian.gradient(p + s * (mean - p)) for s in _PROBED_FRACTIONS]
         if hamiltonian.depends_on_density:
             rho, drift = problem.rho, hamiltonian.gradient(p)
-            probes.append(drift + ufl.algorithms.expand_derivatives(ufl.derivative(drift, rho, rho)))
+            probes.append(
+                drift + ufl.algorithms.expand_derivatives(ufl.derivative(drift, rho, rho))
+            )
             if problem.max_density is not None:
                 # Free space moves against the agents. While it stays positive, ρ stays in range.
                 near = ufl.min_value(rho, (1 - _JAM_GAP) * problem.max_density)
@@ -93,7 +95,9 @@ class _EdgeViscosity(Discretization):
             for probe in probes[1:]:
                 transport = ufl.max_value(transport, ufl.dot(probe, hat_gradient))
             v = self.edges.entry_selector(j)
-            terms.append(transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v)))
+            terms.append(
+                transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
+            )
         return self.edges.collector(sum(terms) * vertex_measure(self.edges.V))
 
     @cached_property

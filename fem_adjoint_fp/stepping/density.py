@@ -141,9 +141,12 @@ class DensityEquation:
             trust[self.pinned] = 0
             if self.has_waves:
                 trust = np.minimum(trust, self._smoothness())
-            self.trust = np.minimum(self.graph.at_start(trust), self.graph.at_end(trust))
+            self.trust = self.graph.least_of_ends(trust)
             self.coupling = self.trust * self.operator.edges.consistent_mass
-            self._accurate = self.version, self.operator.accurate_rates(self.trust)
+            rates = self.operator.accurate_rates(self.trust)
+            self.diffusion = rates.spreading() / self.mass
+            self._fastest_diffusion = largest(self.comm, self.diffusion)
+            self._accurate = self.version, rates
         return self._accurate[1]
 
     def _smoothness(self) -> np.ndarray:
@@ -171,9 +174,8 @@ class DensityEquation:
         moved -= self.operator.rates.fluxes(density)
         change = monotone - density + dt * graph.row_sums(moved) / self.mass
         change[self.pinned] = 0
-        _add_consistent_mass(
-            graph.offsets, graph.columns, self.coupling, graph.halo.extend(change), dt, moved
-        )
+        coupling, change = self._stable_coupling(dt), graph.halo.extend(change)
+        _add_consistent_mass(graph.offsets, graph.columns, coupling, change, dt, moved)
 
         # A drift that compresses the density makes true new extrema, unless it yields to waves.
         grown = density if self.has_waves else density * (1 + dt * self._growth)
@@ -187,6 +189,16 @@ class DensityEquation:
         if self.exchanges and anywhere(self.comm, monotone < 0):
             self.check(np.where(self.pinned, 0, monotone))
         return limiter.correct_cautiously(graph, self.mass, monotone, moved, bounds)
+
+    def _stable_coupling(self, dt: float) -> np.ndarray:
+        """As much of the consistent mass as leaves the diffusion of an explicit step stable.
+
+        It makes the shortest waves decay up to 1.8 times as fast, and SSP-RK3 allows 1.25.
+        """
+        if dt * self._fastest_diffusion <= 2 / 3:
+            return self.coupling
+        share = np.clip((1.2 / np.maximum(dt * self.diffusion, 0.5) - 1) / 0.8, 0, 1)
+        return self.coupling * self.graph.least_of_ends(share)
 
     def restrict(self, bounds: limiter.Bounds) -> None:
         """Keep `bounds` within the density's range, and lift them where it is pinned."""

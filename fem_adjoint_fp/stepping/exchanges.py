@@ -119,9 +119,19 @@ class Dirichlet(Pin):
         self._bc = bc
         self._comm = V.mesh().comm
         self._field = Function(V)
+        self._given = None
 
     def refresh(self) -> bool:
-        data = self._bc.function_arg  # interpolated anew, if it was given as an expression
+        # Reading `function_arg` interpolates it anew, which costs more than a small step.
+        if self._given is not self._bc._function_arg:
+            self._given = self._bc._function_arg
+            self._watch = Watch(self._comm, ufl.as_ufl(self._bc._original_arg))
+        if self._watch.changed():
+            self._read()
+        return False
+
+    def _read(self) -> None:
+        data = self._bc.function_arg
         if isinstance(data, ufl.classes.ConstantValue):
             self.values = np.full(len(self.vertices), float(data))
         else:
@@ -129,8 +139,8 @@ class Dirichlet(Pin):
                 data = self._field.assign(data)
             self.values = data.dat.data_ro[self.vertices]
         if anywhere(self._comm, ~np.isfinite(self.values)):
+            self._watch.forget()
             raise StepError(f"the DirichletBC on {self.label} evaluates to NaN or infinity")
-        return False
 
 
 class Vanishing(Pin):

@@ -14,6 +14,9 @@ from .linear import EdgeSolver, SolverOptions
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
 _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
+# A step that reaches farther than this many cells damps short waves by itself.
+_MOST_RINGS = 8
+_REACH_MARGIN = 1.07  # so that a step of exactly one cell is no borderline case
 
 
 class ImplicitDensity:
@@ -121,7 +124,7 @@ class ImplicitDensity:
             dt * exchange.inflow(mean) - amount
             for exchange, amount in zip(equation.exchanges, entered, strict=True)
         ]
-        bounds = self._global_bounds(start, reached, dt)
+        bounds = self._bounds(start, reached, dt)
         density, accepted = limiter.correct_fully(
             graph, equation.mass, monotone, correction, equation.gathered(extras), bounds
         )
@@ -129,11 +132,27 @@ class ImplicitDensity:
             amount += accepted[exchange.vertices] * extra
         return density
 
-    def _global_bounds(self, start: np.ndarray, reached: np.ndarray, dt: float) -> limiter.Bounds:
-        """The range that the exact flow of the monotone scheme cannot leave.
+    def _bounds(self, start: np.ndarray, reached: np.ndarray, dt: float) -> limiter.Bounds:
+        """The range of the values within the reach of the step, which may be many cells."""
+        equation = self._equation
+        drifted = dt * equation.operator.drift_rates() / equation.mass
+        reach = _REACH_MARGIN * (drifted + 2 * np.sqrt(dt * equation.diffusion))
+        gain = dt * equation.gathered([exchange.gain for exchange in equation.exchanges])
+        growth = 0 if equation.has_waves else np.minimum(dt * equation.compression(), 100)
+        values = [start, reached, start * np.exp(growth) + gain / equation.mass]
+        near = limiter.Bounds(np.min(values, axis=0), np.max(values, axis=0))
+        bounds = self._global_bounds(start, reached, dt)
+        for ring in range(_MOST_RINGS):
+            if not anywhere(equation.comm, (ring <= reach) & (reach < _MOST_RINGS)):
+                break
+            near = limiter.neighbour_bounds(equation.graph, near.lower, near.upper)
+            here = (ring <= reach) & (reach < ring + 1) & ~equation.pinned
+            np.maximum(bounds.lower, near.lower, out=bounds.lower, where=here)
+            np.minimum(bounds.upper, near.upper, out=bounds.upper, where=here)
+        return bounds
 
-        Local bounds would not do: a long step carries a peak past its neighbours.
-        """
+    def _global_bounds(self, start: np.ndarray, reached: np.ndarray, dt: float) -> limiter.Bounds:
+        """The range that the exact flow of the monotone scheme cannot leave."""
         equation, comm = self._equation, self._equation.comm
         lower, upper = smallest(comm, start), largest(comm, start)
         gain = equation.gathered([exchange.gain for exchange in equation.exchanges])
