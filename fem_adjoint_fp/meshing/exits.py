@@ -32,6 +32,8 @@ class Exit:
             raise ValueError(f"the exit {segment!r} is not a segment (x1, y1, x2, y2).") from None
         if not isinstance(name, str) or not name:
             raise ValueError(f"an exit's name must be text, not {name!r}.")
+        if name == "on_boundary":
+            raise ValueError("'on_boundary' means the whole boundary; give the exit another name.")
         if not (np.abs(ends) < 1e12).all() or np.linalg.norm(ends[1] - ends[0]) < 1e-6:
             raise ValueError(f"the exit {name!r} needs two different, finite ends.")
         return cls(name, ends)
@@ -121,7 +123,9 @@ def _facing_runs(along: np.ndarray, across: np.ndarray, width: float) -> list[_R
     low, high = along.min(axis=1), along.max(axis=1)
     rise = across[:, 1] - across[:, 0]
     is_near = (across.min(axis=1) <= _REACH) & (across.max(axis=1) >= -_REACH)
-    edges = np.flatnonzero(is_near & (low < width) & (high > 0) & (np.abs(rise) < 1.5 * (high - low)))
+    edges = np.flatnonzero(
+        is_near & (low < width) & (high > 0) & (np.abs(rise) < 1.5 * (high - low))
+    )
     slopes = rise[edges] / (along[edges, 1] - along[edges, 0])
     stops = np.unique(along[edges].clip(0, width))
     runs: list[_Run] = []

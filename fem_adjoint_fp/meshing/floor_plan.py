@@ -16,10 +16,14 @@ from .plan_file import Shape, read_plan
 from .simplices import to_simplices
 from .walkable import close_gaps, join_polygons
 
+_WALL = "wall"
+
 
 def mesh_plan(
     content: bytes, exits: list[Exit], mesh_size: float | None, max_vertices: float
 ) -> SimplexMesh:
+    if any(door.name == _WALL for door in exits):
+        raise ValueError(f"{_WALL!r} names the rest of the boundary; give the exit another name.")
     shapes = read_plan(content)
     polygons = [shape.geometry for shape in shapes if isinstance(shape.geometry, shapely.Polygon)]
     origin = np.floor(shapely.total_bounds(polygons)[:2])
@@ -108,7 +112,7 @@ def _name_walls(mesh: SimplexMesh) -> None:
     doors = {tuple(sorted(row)) for rows in mesh.facet_groups.values() for row in rows.tolist()}
     walls = [row for row in rim(mesh).tolist() if tuple(sorted(row)) not in doors]
     if walls:
-        mesh.add_boundary("wall", np.array(walls))
+        mesh.add_boundary(_WALL, np.array(walls))
 
 
 def _name_regions(mesh: SimplexMesh, shapes: list[Shape]) -> None:

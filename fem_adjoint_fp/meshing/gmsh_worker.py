@@ -5,6 +5,8 @@ It imports nothing from this package, so that it starts without loading Firedrak
 
 import json
 import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +50,19 @@ def run_script(job: dict[str, Any], folder: Path) -> dict[str, Any]:
         gmsh.option.setNumber("Mesh.MeshSizeFactor", 1)
     if dimension and (job["mesh_size"] is not None or not count_cells(dimension)):
         if job["max_vertices"] is not None and not len(gmsh.model.mesh.getNodes()[0]):
-            estimate = estimate_vertices(dimension, job["max_vertices"])
+            # In a copy of this process, so that the trial meshes leave no trace in the real one.
+            with ProcessPoolExecutor(1, get_context("fork")) as copy:
+                estimate = copy.submit(estimate_vertices, dimension, job["max_vertices"]).result()
             if estimate > job["max_vertices"]:
                 return {"too_many_vertices": estimate}
-        gmsh.model.mesh.generate(1)  # Discards a mesh that the script has made.
+        if count_cells(1):  # The script has made a mesh, of another size.
+            gmsh.model.mesh.generate(1)
         gmsh.model.mesh.generate(dimension)
     # As when Gmsh saves: once some cells are in a group, the others are left out.
     grouped_only = gmsh.model.getPhysicalGroups(dimension) and not gmsh.option.getNumber(
         "Mesh.SaveAll"
     )
-    return export(folder, grouped_only=bool(grouped_only))
+    return export(folder, grouped_only=bool(grouped_only), is_generated=True)
 
 
 def count_cells(dimension: int) -> int:
@@ -99,18 +104,24 @@ def estimate_vertices(dimension: int, limit: float) -> float:
 
 
 def export(
-    folder: Path, entities_are_groups: bool = False, grouped_only: bool = False
+    folder: Path,
+    entities_are_groups: bool = False,
+    grouped_only: bool = False,
+    is_generated: bool = False,
 ) -> dict[str, Any]:
     mesh = gmsh.model.mesh
     if gmsh.model.getNumberOfPartitions() and not entities_are_groups:
         mesh.unpartition()
     tags, coordinates, _ = mesh.getNodes(returnParametricCoord=False)
+    points = np.reshape(coordinates, (-1, 3))
     corners_by_kind: dict[tuple[int, int, tuple[int, ...]], list[np.ndarray]] = {}
     pairs = [np.empty((0, 2), dtype=np.uint64)]
     curved = False
     for dim, entity in gmsh.model.getEntities():
-        pairs.append(np.column_stack(mesh.getPeriodicNodes(dim, entity)[1:3]).astype(np.uint64))
-        ids = [entity] if entities_are_groups else gmsh.model.getPhysicalGroupsForEntity(dim, entity)
+        pairs.append(periodic_pairs(dim, entity, tags, points if is_generated else None))
+        ids = (
+            [entity] if entities_are_groups else gmsh.model.getPhysicalGroupsForEntity(dim, entity)
+        )
         groups = tuple(sorted({abs(int(value)) for value in ids} - {0}))
         if grouped_only and not groups:
             continue
@@ -124,7 +135,7 @@ def export(
         folder / "mesh.npz",
         *(np.concatenate(corners) for corners in corners_by_kind.values()),
         tags=tags,
-        points=np.reshape(coordinates, (-1, 3)),
+        points=points,
         pairs=np.concatenate(pairs),
     )
     return {
@@ -136,6 +147,26 @@ def export(
         "curved": curved,
         "has_surfaces": bool(gmsh.model.getEntities(2)),
     }
+
+
+def periodic_pairs(
+    dim: int, entity: int, tags: np.ndarray, points: np.ndarray | None
+) -> np.ndarray:
+    """The tags of the entity's nodes, each beside that of the node whose image it is.
+
+    With `points`, only the pairs that fit the entity's transformation.
+    """
+    _, images, sources, affine = gmsh.model.mesh.getPeriodicNodes(dim, entity)
+    pairs = np.column_stack([images, sources]).astype(np.uint64)
+    if points is None or len(pairs) == 0 or len(affine) != 16:
+        return pairs
+    # After meshing twice, Gmsh also lists pairs of the first mesh, which now mean other nodes.
+    pairs = pairs[np.isin(pairs, tags).all(axis=1)]
+    order = np.argsort(tags)
+    image, source = points[order[np.searchsorted(tags, pairs.T, sorter=order)]]
+    matrix = np.reshape(affine, (4, 4))
+    misfit = np.linalg.norm(source @ matrix[:3, :3].T + matrix[:3, 3] - image, axis=1)
+    return pairs[misfit <= 1e-5 * np.ptp(points, axis=0).max()]
 
 
 if __name__ == "__main__":

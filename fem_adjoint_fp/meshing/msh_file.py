@@ -1,15 +1,12 @@
 """Reading Gmsh's .msh files."""
 
-import io
 import re
-import tempfile
-from contextlib import redirect_stderr
-from pathlib import Path
 
 import numpy as np
 
-from .arrays import Block, FileMesh
+from .arrays import FileMesh
 from .gmsh_process import GmshError, read_with_gmsh
+from .msh_32_bit import read_with_meshio
 from .text import decode, marked_encoding
 
 _CURE = "save it again from Gmsh in format 4.1 or 2.2."
@@ -25,16 +22,6 @@ _MESH_SECTIONS = (
     "Elements",
     "Periodic",
 )
-_CORNERS = {
-    "vertex": 1,
-    "line": 2,
-    "triangle": 3,
-    "quad": 4,
-    "tetra": 4,
-    "pyramid": 5,
-    "wedge": 6,
-    "hexahedron": 8,
-}
 
 
 def read_msh(content: bytes) -> FileMesh:
@@ -51,7 +38,8 @@ def read_msh(content: bytes) -> FileMesh:
         )
     try:
         if version == 4.1 and is_binary and size_bytes == 4:
-            mesh = _read_with_meshio(sections)
+            entities = sections.pop("Entities", b"")
+            mesh = read_with_meshio(_join(sections), entities)
         else:
             # Gmsh drops the periodic links of format 2 between curves that have no elements.
             links = sections.pop("Periodic", b"") if version < 3 else b""
@@ -90,11 +78,11 @@ def _split_sections(content: bytes) -> dict[str, bytes]:
     return sections
 
 
-def _join(sections: dict[str, bytes], names: tuple[str, ...] = _MESH_SECTIONS) -> bytes:
+def _join(sections: dict[str, bytes]) -> bytes:
     """A file that starts with $MeshFormat, so that Gmsh can never take it for a script."""
     return b"".join(
         b"$%s\n%s$End%s\n" % (name.encode(), sections[name], name.encode())
-        for name in names
+        for name in _MESH_SECTIONS
         if name in sections
     )
 
@@ -109,41 +97,3 @@ def _format_2_pairs(section: bytes) -> np.ndarray:
     """The lines of two numbers are the node pairs; all others have one, three or seventeen."""
     pairs = re.findall(rb"^[ \t]*(\d{1,18})[ \t]+(\d{1,18})[ \t\r]*$", section, re.MULTILINE)
     return np.array([(int(a), int(b)) for a, b in pairs], dtype=np.int64).reshape(-1, 2)
-
-
-def _read_with_meshio(sections: dict[str, bytes]) -> FileMesh:
-    """Read the binary files of 32-bit builds of Gmsh, which other builds refuse."""
-    import meshio
-
-    # meshio finds an entity's further groups by name only, and needs the names distinct.
-    named = list(_names(sections.get("PhysicalNames", b"")))
-    lines = [f'{dim} {tag} "{dim}:{tag}"\n' for dim, tag in named]
-    sections = {**sections, "PhysicalNames": "".join([f"{len(lines)}\n", *lines]).encode()}
-    with tempfile.TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        path = Path(folder, "input.msh")
-        path.write_bytes(_join(sections, ("MeshFormat", "PhysicalNames", *_MESH_SECTIONS[1:])))
-        try:
-            mesh = meshio.gmsh.read(path)
-        except Exception as error:  # meshio lets through whatever numpy raises.
-            raise GmshError(" ".join(str(error).split()) or "meshio cannot read it") from None
-
-    blocks, curved = [], False
-    first_groups = mesh.cell_data.get("gmsh:physical")
-    for k, cells in enumerate(mesh.cells):
-        groups = {tag for dim, tag in named if len(mesh.cell_sets[f"{dim}:{tag}"][k])}
-        groups.update(first_groups[k][:1].tolist() if first_groups else [])
-        corners = _CORNERS[cells.type.rstrip("0123456789")]
-        curved |= cells.data.shape[1] > corners
-        blocks.append(Block(cells.dim, cells.data[:, :corners].astype(np.int64), tuple(groups)))
-
-    pairs = [np.empty((0, 2), dtype=np.int64)]
-    for _, _, affine, link in mesh.gmsh_periodic or []:
-        # meshio takes a node's tag for its position, which holds unless tags were skipped.
-        images, sources = mesh.points[np.minimum(link, len(mesh.points) - 1).T]
-        if affine is not None and len(affine):
-            matrix = np.reshape(affine, (4, 4))
-            mapped = sources @ matrix[:3, :3].T + matrix[:3, 3]
-            if np.abs(images - mapped).max(initial=0) > 1e-6 * np.ptp(mesh.points):
-                raise GmshError("its periodic nodes do not match")
-        pairs.append(link.astype(np.int64))
-    return FileMesh(mesh.points, blocks, {}, np.concatenate(pairs), curved)

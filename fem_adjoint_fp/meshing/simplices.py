@@ -143,18 +143,12 @@ def _check_facets(source: FileMesh, cells: np.ndarray, groups: dict[int, np.ndar
 
 
 def _check_seams(mesh: SimplexMesh) -> None:
-    """With under three cells to a period, edges that are not on a seam get the same two ends."""
+    """With under three cells to a period, facets that are not on a seam get the same corners."""
+    joined = np.sort(mesh.vertex_of_point[mesh.cells], axis=1)
     facets = faces(mesh.cells, mesh.dimension)
-    numbers = number_rows(facets)
-    on_rim = np.zeros(len(mesh.points), dtype=bool)
-    on_rim[facets[np.bincount(numbers)[numbers] == 1]] = True
-    edges = faces(mesh.cells, 2)
-    edges = edges[np.unique(number_rows(edges), return_index=True)[1]]
-    ends = mesh.vertex_of_point[edges]
-    numbers = number_rows(ends)
     if (
-        not on_rim[edges[np.bincount(numbers)[numbers] > 1]].all()
-        or (ends[:, 0] == ends[:, 1]).any()
+        (np.diff(joined, axis=1) == 0).any()
+        or np.bincount(number_rows(joined)).max() > 1
         or np.bincount(number_rows(mesh.vertex_of_point[facets])).max() > 2
     ):
         raise ValueError(

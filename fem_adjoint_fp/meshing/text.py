@@ -24,6 +24,8 @@ def read_bytes(path: Path) -> bytes:
         raise ValueError(f"cannot be read ({error.strerror}); check the path.") from None
     if not content.strip():
         raise ValueError("the file is empty; save or export it again.")
+    if content.startswith(b"version https://git-lfs"):
+        raise ValueError("this is only a Git LFS pointer to the file; run `git lfs pull`.")
     return content
 
 

@@ -1,0 +1,39 @@
+"""The command `fem-adjoint-fp`."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from .arguments import parse
+from .terminal import complain
+
+_FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    if arguments is None:
+        # PETSc would take them for its own options.
+        arguments, sys.argv[1:] = sys.argv[1:], []
+    # Firedrake asks for this, and ranks are what runs in parallel here.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    status = _REFUSED
+    try:
+        options = parse(arguments)
+        # Notices wait until the input is accepted, so that a refusal is a single line.
+        with warnings.catch_warnings(record=True) as notices:
+            # Only now is Firedrake imported, which takes seconds.
+            run = import_module(f"{__name__}.{options.command}").prepare(options)
+        for notice in notices:
+            complain("note", notice.message)
+        status = _FAILED
+        run()
+    except (ValueError, OSError) as error:
+        complain("error", getattr(error, "strerror", None) or error)
+        return status
+    except KeyboardInterrupt as interruption:
+        complain("interrupted", str(interruption) or "the run was not finished")
+        return _INTERRUPTED
+    return 0

@@ -1,0 +1,151 @@
+"""The options of the commands. Nothing here waits for Firedrake."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from ..meshing.limits import MAX_VERTICES
+from ..weidmann import Weidmann
+from . import values
+from .terminal import PROGRAM
+
+_EVACUATE = """Let a crowd leave a floor plan or a mesh, by Hughes' model with Weidmann's speed law.
+Lengths are in metres and times in seconds. The model knows no reaction times and no clogging:
+this is not a certified safety tool."""
+_DEMO = "Let a crowd leave the room [0, 3] x [0, 1] at the speed 1 - density."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog=PROGRAM, description="Crowd flow on floor plans and meshes.")
+    parser.add_argument("--version", action="version", version=version("fem_adjoint_fp"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{evacuate,demo}")
+    evacuate, demo = (
+        commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+        for name, summary, description in [
+            ("evacuate", "let a crowd leave a floor plan or a mesh", _EVACUATE),
+            ("demo", "run a built-in example", _DEMO),
+        ]
+    )
+    _add_scenario(evacuate)
+    _add_speed_law(evacuate)
+    _add_results(evacuate)
+    _add_limits(evacuate)
+    _add_demo(demo)
+    options = parser.parse_args(_attach_negative_values(arguments))
+    if options.command == "evacuate" and not options.resume:
+        _require_scenario(evacuate, options)
+    return options
+
+
+def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the segment in `--exit -1,0,-1,2` for an option."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _require_scenario(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    are_counted = options.start and all(start["people"] for start in options.start)
+    needed = {
+        "PLAN_OR_MESH": options.plan,
+        "--exit": options.exit,
+        "--people": options.people or are_counted,
+    }
+    if missing := [name for name, value in needed.items() if not value]:
+        parser.error(f"the following arguments are required: {', '.join(missing)}")
+
+
+def _add_scenario(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the building and the crowd").add_argument
+    add(
+        "plan",
+        nargs="?",
+        type=Path,
+        metavar="PLAN_OR_MESH",
+        help="the walkable area as WKT or GeoJSON, or a Gmsh .msh or .geo file",
+    )
+    add(
+        "--exit",
+        action="append",
+        type=values.door,
+        metavar="NAME_OR_X1,Y1,X2,Y2",
+        help="a boundary's name or id, or a segment along a wall, which NAME=X1,Y1,X2,Y2 also "
+        "names; repeat it for each exit",
+    )
+    add("--people", type=values.positive, metavar="N", help="how many there are in all")
+    add(
+        "--start",
+        action="append",
+        type=values.start,
+        metavar="NAME_OR_X1,Y1,X2,Y2[=N]",
+        help="a region's name or id, or two opposite corners of a rectangle, where N of the people "
+        "start, or else an even share of them; may be repeated (default: everywhere)",
+    )
+    add(
+        "--mesh-size",
+        type=values.positive,
+        metavar="H",
+        help="the length of a cell's edge (default: 0.25 for a plan of 100 square metres, and more "
+        "for a larger one)",
+    )
+
+
+def _add_speed_law(parser: argparse.ArgumentParser) -> None:
+    formula = "speed = V (1 - exp(-G (1/density - 1/D)))"
+    add = parser.add_argument_group("the speed law", formula).add_argument
+    for flag, letter, meaning, default in [
+        ("--free-speed", "V", "in m/s", Weidmann.free_speed),
+        ("--gamma", "G", "in people per square metre", Weidmann.gamma),
+        ("--max-density", "D", "in people per square metre", Weidmann.max_density),
+    ]:
+        add(flag, type=values.positive, metavar=letter, help=f"{meaning} (default: {default})")
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("results")
+    group.add_argument("--out", required=True, type=Path, metavar="DIR", help="their folder")
+    group.add_argument(
+        "--output-interval",
+        type=values.positive,
+        metavar="SECONDS",
+        help="the time between samples and checkpoints (default: some tens of them in all)",
+    )
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--overwrite", action="store_true", help="replace earlier results in DIR")
+    either("--resume", action="store_true", help="go on with the run in DIR; needs only --out")
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("limits").add_argument
+    add(
+        "--max-vertices",
+        type=values.positive,
+        default=MAX_VERTICES,
+        metavar="N",
+        help=f"refuse to generate a larger mesh (default: {MAX_VERTICES})",
+    )
+    add(
+        "--max-time",
+        type=values.positive,
+        metavar="SECONDS",
+        help="stop at this simulated time even if people are left; --resume goes on",
+    )
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", type=Path, metavar="DIR", help="the results' folder (default: output/hughes_room)")
+    add("--mesh-size", type=values.positive, default=0.02, metavar="H", help="default: 0.02")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")

@@ -1,0 +1,31 @@
+"""Lines for the user, from the first rank alone."""
+
+import os
+import sys
+from typing import TextIO
+
+PROGRAM = "fem-adjoint-fp"
+
+
+def say(line: str) -> None:
+    _write(line, sys.stdout)
+
+
+def complain(kind: str, message: object) -> None:
+    text = str(message).replace("(max_vertices)", "(--max-vertices)")
+    _write(f"{PROGRAM}: {kind}: {text}", sys.stderr)
+
+
+def _write(line: str, stream: TextIO) -> None:
+    if _rank() == 0:
+        # A name from a file may hold line breaks, escape codes, or letters that the terminal lacks.
+        plain = "".join(letter if letter.isprintable() else " " for letter in line)
+        encoding = stream.encoding or "utf-8"
+        print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def _rank() -> int:
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return mpi.COMM_WORLD.rank
+    # A mistyped option is reported before MPI starts.
+    return int(os.environ.get("PMIX_RANK") or os.environ.get("PMI_RANK") or 0)
