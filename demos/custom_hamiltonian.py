@@ -1,4 +1,4 @@
-"""Walkers who are twice as fast along x as along y: the time to a door, in a room with columns."""
+"""Walkers who are twice as fast along x as along y leave a room with columns."""
 
 from pathlib import Path
 
@@ -8,18 +8,20 @@ from support import run_from_command_line
 import fem_adjoint_fp as fp
 
 
-def hamiltonian(x, p):
-    return sqrt(4 * p[0] ** 2 + p[1] ** 2) - 1
-
-
-def custom_hamiltonian(t_end=1.5, output="output/custom_hamiltonian"):
+def custom_hamiltonian(t_end=0.4, output="output/custom_hamiltonian"):
     mesh = fp.load_mesh(Path(__file__).resolve().parent.parent / "meshes/two_door_room.msh")
     V = FunctionSpace(mesh, "CG", 1)
+    generator = fp.Generator(V, lambda x, p: sqrt(4 * p[0] ** 2 + p[1] ** 2) - 1)
+
     u = Function(V)  # grows at the rate 1 until the front from a door arrives
     bcs = [DirichletBC(V, 0, [1, 2]), fp.StateConstraint("wall")]
-    fp.HamiltonJacobi(fp.Generator(V, hamiltonian), u, bcs).run(t_end, output=output)
-    fp.Canvas(V).save(Path(output) / "custom_hamiltonian.png", {"time to a door": u})
-    return {"mean time to a door": assemble(u * dx) / assemble(1 * dx(mesh))}
+    fp.HamiltonJacobi(generator, u, bcs).run(1.2)
+    rho = Function(V).assign(1 / assemble(1 * dx(mesh)))
+    mean_time = assemble(u * rho * dx)
+    walkers = fp.FokkerPlanck(generator, rho, u, fp.Absorbing(["left_door", "right_door"]))
+    walkers.run(t_end, output=output)
+    fp.Canvas(V).save(f"{output}/custom_hamiltonian.png", {"time to a door": u, "density": rho})
+    return {"mean time to a door": mean_time, "share still inside": walkers.mass}
 
 
 if __name__ == "__main__":

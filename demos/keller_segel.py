@@ -84,7 +84,7 @@ def draw(canvas, runs):
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     *panels, curves = figure.subplots(1, 3)
     for axes, (name, (density, times, moments)) in zip(panels, runs.items(), strict=True):
-        figure.colorbar(canvas.draw(axes, density, cmap="magma_r", vmin=0))
+        figure.colorbar(canvas.draw(axes, density, cmap="magma_r", norm="log"))
         axes.set_title(f"{name}, M = {MASSES[name] / pi:g}π, t = {times[-1]:g}")
         curves.plot(times, moments, label=name)
         exact = moments[0] + slope_in_the_plane(MASSES[name]) * times

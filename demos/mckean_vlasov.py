@@ -51,12 +51,15 @@ def mckean_vlasov(cells_per_box=12, particles=20000, seed=0, output="output/mcke
 
     expected = particles * box_masses(swarm.density)
     counted = np.histogram2d(*swarm.positions, bins=BOXES, range=[(0, 1)] * 2)[0]
+    sparse = expected <= max(10, expected.min())  # too few for χ², so these boxes count as one
+    expected, counted = (np.append(n[~sparse], n[sparse].sum()) for n in (expected, counted))
     if V.mesh().comm.rank == 0:
         draw(swarm, expected, counted).savefig(Path(output) / "mckean_vlasov.png", dpi=90)
     return {
         "mass inside": model.mass,
         "share of particles inside": counted.sum() / particles,
         "its standard error": np.sqrt(model.mass * (1 - model.mass) / particles),
+        "boxes": len(expected),
         "chi-squared per box": np.mean((counted - expected) ** 2 / expected),
     }
 
@@ -111,7 +114,7 @@ def draw(swarm, expected, counted):
     middle.plot(*swarm.positions, "k.", markersize=0.7, alpha=0.5)
     middle.set(title="particles", aspect="equal", xlim=(0, 1), ylim=(0, 1))
     right.axhspan(-2, 2, color="0.9")
-    right.semilogx(expected.ravel(), ((counted - expected) / np.sqrt(expected)).ravel(), "o")
+    right.semilogx(expected, (counted - expected) / np.sqrt(expected), "o")
     right.set(xlabel="particles expected in a box", ylabel="excess, in standard errors")
     return figure
 

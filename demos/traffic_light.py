@@ -63,6 +63,7 @@ def draw(axes, canvas, rho, time, phase):
         canvas.draw(axes, density, label="computed")
         axes.plot(x, exact_density(x, time), "k:", label="exact")
         axes.set(title=f"t = {time:g}, after {phase}", xlabel="x", ylabel="density", ylim=(0, 1.05))
+        axes.set_xticks([-1, -0.5, 0, 0.5, 1])
         axes.legend()
 
 
