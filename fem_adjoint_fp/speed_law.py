@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import ufl
-from firedrake import COMM_SELF, Function, FunctionSpace, UnitIntervalMesh
+from firedrake import COMM_SELF, Constant, Function, FunctionSpace, UnitIntervalMesh
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from .discrete.compiled import INDEX, kernel
 from .discrete.watch import Watch, data_in
 from .expressions import as_scalar
 
@@ -17,6 +18,7 @@ from .expressions import as_scalar
 _INTERVALS = 2**14
 # Fractions of max_density. The first stands for 0, where a law such as Weidmann's divides by zero.
 _EMPTY, _NEARLY_EMPTY = 1e-30, 1e-15
+_NOBODY = 1e-150  # Lower densities are read as this one, by which a flux can still be divided.
 _ROUND_OFF = 1e-9
 # No wave may be this much faster than the walkers, since it shortens the step as much.
 _FASTEST_WAVE = 1e3
@@ -24,30 +26,28 @@ _FASTEST_WAVE = 1e3
 _SLOWEST = 1e6
 
 
-class Traffic(NamedTuple):
-    """What the law gives at each vertex.
+class Table(NamedTuple):
+    """The law, for compiled code.
 
     Attributes:
-        speed: The walking speed.
-        slowness: 1 / speed, kept finite.
-        demand: The flux that can leave: ρ·speed below the critical density, else the capacity.
-        supply: The flux that can enter: the capacity below the critical density, else ρ·speed.
-        per_person: 1 / ρ, kept finite.
+        speeds: Counted from the jam, so that the speed is exactly 0 there and accurate beside it.
+        critical_density: Where the flux ρ·speed has its peak.
+        capacity: That peak.
     """
 
-    speed: np.ndarray
-    slowness: np.ndarray
-    demand: np.ndarray
-    supply: np.ndarray
-    per_person: np.ndarray
+    speeds: np.ndarray
+    max_density: float
+    intervals_per_density: float
+    critical_density: float
+    capacity: float
 
 
 class SpeedLaw:
     """`speed(rho)`, checked and tabulated. `refresh` follows the `constants` in it.
 
     Attributes:
-        capacity: The peak of the flux ρ·speed.
-        forward_wave: The steepest rise of the flux, which is the fastest wave along the walkers.
+        least_slowness: 1 / the highest speed.
+        forward_wave: The steepest rise of ρ·speed, which is the fastest wave along the walkers.
         backward_wave: Its steepest fall, which is the fastest wave against them.
     """
 
@@ -55,6 +55,7 @@ class SpeedLaw:
         if not callable(speed) or isinstance(speed, Expr):
             raise TypeError("speed must be a function of the density, such as lambda rho: 1 - rho")
         self.max_density = max_density
+        self.least_slowness = Constant(1)
         self._densities = np.linspace(0, max_density, _INTERVALS + 1)
         samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
         samples[0] = _EMPTY * max_density
@@ -75,22 +76,45 @@ class SpeedLaw:
             self._watch.forget()
             raise
 
-    def traffic(self, density: np.ndarray) -> Traffic:
-        traffic = Traffic(*np.empty((len(Traffic._fields), len(density))))
-        _look_up(self._table, self.max_density, self._critical, self.capacity, density, traffic)
-        return traffic
+    def within_range(self, density: np.ndarray) -> np.ndarray:
+        """Where the law is read for `density`, which round-off may have left just out of range."""
+        return np.fmin(np.fmax(density, _NOBODY * self.max_density), self.max_density)
+
+    def speed(self, density: np.ndarray) -> np.ndarray:
+        return _speeds(self.table, self.within_range(density))
+
+    def slowness(self, density: np.ndarray) -> np.ndarray:
+        """1 / speed, kept finite."""
+        return 1 / np.maximum(self.speed(density), self.table.speeds[-1] / _SLOWEST)
+
+    def leaving_speed(self, density: np.ndarray) -> np.ndarray:
+        """The demand per person."""
+        density = self.within_range(density)
+        is_free = density < self.table.critical_density
+        wanted = np.where(is_free, self.speed(density), np.inf)
+        return np.minimum(wanted, self.table.capacity / density)
 
     def _tabulate(self, sampled: np.ndarray) -> None:
-        densities, table = self._densities, sampled[:-1].copy()
-        _check_speeds(densities, table, nearly_free=sampled[-1])
-        table[-1] = 0
+        densities, speeds = self._densities, sampled[:-1].copy()
+        _check_speeds(densities, speeds, nearly_free=sampled[-1])
+        speeds[-1] = 0
         # The slope of ρ·speed, at both ends of each interval.
-        slopes = np.diff(table) / np.diff(densities)
-        waves = np.array([table[:-1] + densities[:-1] * slopes, table[1:] + densities[1:] * slopes])
-        fluxes = densities * table
-        _check_flux(densities, fluxes, np.abs(waves).max(axis=0) / table.max())
-        self._table = table
-        self._critical, self.capacity = float(densities[fluxes.argmax()]), float(fluxes.max())
+        slopes = np.diff(speeds) / np.diff(densities)
+        waves = np.array(
+            [speeds[:-1] + densities[:-1] * slopes, speeds[1:] + densities[1:] * slopes]
+        )
+        fluxes = densities * speeds
+        _check_flux(densities, fluxes, np.abs(waves).max(axis=0) / speeds.max())
+        self.table = Table(
+            speeds=np.append(
+                speeds[::-1], speeds[0]
+            ),  # One more, for the end of the last interval.
+            max_density=self.max_density,
+            intervals_per_density=_INTERVALS / self.max_density,
+            critical_density=float(densities[fluxes.argmax()]),
+            capacity=float(fluxes.max()),
+        )
+        self.least_slowness.assign(1 / speeds.max())
         self.forward_wave, self.backward_wave = float(waves.max()), float(-waves.min())
 
 
@@ -151,26 +175,29 @@ def _check_flux(densities: np.ndarray, fluxes: np.ndarray, relative_waves: np.nd
         )
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _look_up(
-    table: np.ndarray,
-    max_density: float,
-    critical: float,
-    capacity: float,
-    density: np.ndarray,
-    out: Traffic,
-) -> None:
-    speeds, slowness, demand, supply, per_person = out
-    scale, least_speed = _INTERVALS / max_density, table[0] / _SLOWEST
-    for i in range(len(density)):
-        rho = min(density[i], max_density) if density[i] > 0 else 0.0
-        # Counted from the jam, so that the speed is exactly 0 there and accurate beside it.
-        gap = (max_density - rho) * scale
-        whole = min(int(gap), _INTERVALS - 1)
-        denser = np.uint32(_INTERVALS - whole)
-        speed = table[denser] + (gap - whole) * (table[denser - np.uint32(1)] - table[denser])
-        rho = max(rho, _EMPTY**5 * max_density)
-        flux = min(rho * speed, capacity)
-        speeds[i], slowness[i], per_person[i] = speed, 1 / max(speed, least_speed), 1 / rho
-        demand[i] = flux if rho < critical else capacity
-        supply[i] = capacity if rho < critical else flux
+@kernel
+def demand_or_supply(table: Table, density: float, is_demand: bool) -> float:
+    """The flux that can leave a place, or the flux that can enter it.
+
+    The demand is ρ·speed up to the critical density and the capacity beyond; the supply is the
+    capacity up to there and ρ·speed beyond.
+    """
+    critical = table.critical_density
+    density = min(density, critical) if is_demand else max(density, critical)
+    return min(density * _speed(table, density), table.capacity)
+
+
+@kernel
+def _speed(table: Table, density: float) -> float:
+    gap = max(table.max_density - density, 0.0) * table.intervals_per_density
+    whole = INDEX(gap)
+    denser, lighter = table.speeds[whole], table.speeds[whole + INDEX(1)]
+    return denser + (gap - whole) * (lighter - denser)
+
+
+@numba.njit(cache=True)
+def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
+    speeds = np.empty(len(densities))
+    for i, density in enumerate(densities):
+        speeds[i] = _speed(table, density)
+    return speeds

@@ -4,13 +4,17 @@ Vertices are numbered by an earlier solution, so a sweep in that order finds nea
 the first try. Where the order is wrong, a vertex behind the sweep is lowered, and the change is
 passed on at once, lowest value first. Ahead of the sweep it is enough to mark vertices as stale.
 Passing changes on over the whole mesh is fast marching that may reopen a vertex.
+
+An update that raises a value, which only round-off can do, is passed on too. Keeping the lower
+value would let the order, and so the earlier solves, into the last digit of the result. A dense
+crowd magnifies that digit until a restarted run no longer resembles the unbroken one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import kernel
+from ..discrete.compiled import kernel
 from .heap import Heap, pop, push
 from .hopf_lax import edge_slowness, update
 from .stencils import Stencils
@@ -23,21 +27,23 @@ class Front(NamedTuple):
         slowness: At the local vertices.
         u: Upper bounds of the solution there.
         stale: Whether the sweep has yet to update an owned vertex from its neighbours.
-        lowered: The vertices whose neighbours have not been told of their value.
+        changed: The vertices whose neighbours have not been told of their value.
+        rises_left: One entry: how many more updates may raise a value.
     """
 
     slowness: np.ndarray
     u: np.ndarray
     stale: np.ndarray
-    lowered: Heap
+    changed: Heap
+    rises_left: np.ndarray
 
 
 @kernel
-def lower(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> int:
-    """Take the values given from outside that are lower than u; return how many were."""
+def impose(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> int:
+    """Take the values of exits or ghosts; return how many of them are new."""
     count = 0
     for k in range(len(vertices)):
-        if values[k] < front.u[vertices[k]]:
+        if values[k] != front.u[vertices[k]]:
             front.u[vertices[k]] = values[k]
             _tell_neighbours(stencils, front, vertices[k], 0)
             count += 1
@@ -55,14 +61,12 @@ def sweep(stencils: Stencils, front: Front, patience: int) -> int:
         if not front.stale[vertex]:
             continue
         front.stale[vertex] = False
-        value = update(stencils, front.slowness, front.u, vertex)
-        if value < front.u[vertex]:
-            front.u[vertex] = value
+        if _renew(stencils, front, vertex):
             if repairs >= patience:
-                push(front.lowered, vertex, value)
+                push(front.changed, vertex, front.u[vertex])
                 continue
             _tell_neighbours(stencils, front, vertex, vertex)
-            if front.lowered.size[0]:
+            if front.changed.size[0]:
                 repairs += _march(stencils, front, vertex + 1)
     return repairs + _march(stencils, front, len(front.stale))
 
@@ -71,8 +75,8 @@ def sweep(stencils: Stencils, front: Front, patience: int) -> int:
 def _march(stencils: Stencils, front: Front, swept: int) -> int:
     """Bring the first `swept` vertices to their fixed point; return how many steps that took."""
     steps = 0
-    while front.lowered.size[0]:
-        _tell_neighbours(stencils, front, pop(front.lowered), swept)
+    while front.changed.size[0]:
+        _tell_neighbours(stencils, front, pop(front.changed), swept)
         steps += 1
     return steps
 
@@ -87,8 +91,17 @@ def _tell_neighbours(stencils: Stencils, front: Front, vertex: int, swept: int) 
         may_depend, ahead = u[vertex] < u[neighbour] + margin, neighbour >= swept
         # Without a branch, because no processor can predict which neighbours lie ahead.
         front.stale[neighbour] |= may_depend & ahead
-        if may_depend > ahead:
-            value = update(stencils, front.slowness, u, neighbour)
-            if value < u[neighbour]:
-                u[neighbour] = value
-                push(front.lowered, neighbour, value)
+        if may_depend > ahead and _renew(stencils, front, neighbour):
+            push(front.changed, neighbour, u[neighbour])
+
+
+@kernel
+def _renew(stencils: Stencils, front: Front, vertex: int) -> bool:
+    """Update a vertex, unless it is an exit; return whether its value changed."""
+    old, new = front.u[vertex], update(stencils, front.slowness, front.u, vertex)
+    if new > old > 0 and front.rises_left[0] > 0:
+        front.rises_left[0] -= 1
+    elif new >= old:
+        return False
+    front.u[vertex] = new
+    return True

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled import INDEX, kernel
+from ..discrete.compiled import INDEX, kernel
 
 
 class Heap(NamedTuple):

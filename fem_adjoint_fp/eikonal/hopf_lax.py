@@ -10,28 +10,30 @@ monotone and has one fixed point. Its second term is linear in y, so the minimum
 
 import numpy as np
 
-from .compiled import kernel
+from ..discrete.compiled import kernel
 from .stencils import Stencils
 
 _JUST_ABOVE_ONE = 1 + np.finfo(float).eps
 # A cap on σ alone keeps its square finite, and σ_j - σ a number where the way is blocked.
 _LARGEST_SIGMA = 1e100
-W = float(__import__("os").environ.get("EIKW", 0.5))
+# A path closer than about this angle to an edge follows the edge, which costs 1e-12 of the step.
+# Otherwise, on a grid, neighbours with equal values would pass round-off to and fro.
+_LEAST_ANGLE = 1e-6
 
 Triple = tuple[float, float, float]
 
 
 @kernel
 def edge_slowness(slowness: np.ndarray, start: int, end: int) -> float:
-    return (1 - W) * slowness[start] + W * slowness[end] if W else slowness[start]
+    return (slowness[start] + slowness[end]) / 2
 
 
 @kernel
 def update(stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int) -> float:
-    """The value that the neighbours of `vertex` offer it, or its own if that is lower."""
+    """The value that the neighbours of `vertex` offer it."""
     facets, metrics = stencils.facets, stencils.metrics
     rows = range(stencils.row_starts[vertex], stencils.row_starts[vertex + 1])
-    best = u[vertex]
+    best = np.inf
     if facets.shape[1] == 1:
         for row in rows:
             j = facets[row, 0]
@@ -90,8 +92,9 @@ def _to_segment(v_j: float, v_k: float, sigma: float, l_j: float, l_k: float, do
     # The foot of the perpendicular from x divides the segment in the ratio part_j : part_k.
     part_j, part_k = l_j * l_j - dot, l_k * l_k - dot
     # The minimum is inside if the sum falls inwards from both ends. Infinite values fail this.
-    if (rise * l_j < sigma * part_j) & (-rise * l_k < sigma * part_k):
-        base_squared = part_j + part_k
+    base_squared = part_j + part_k
+    margin = _LEAST_ANGLE * base_squared
+    if (rise * l_j < sigma * (part_j - margin)) & (-rise * l_k < sigma * (part_k - margin)):
         spread = (l_j * l_k - dot) * (l_j * l_k + dot)
         normal = np.sqrt(max(spread * (sigma * sigma * base_squared - rise * rise), 0.0))
         return _above(v_j + (rise * part_j + normal) / base_squared, min(v_j, v_k))
@@ -114,7 +117,7 @@ def _to_triangle(v: Triple, sigma: float, lengths: Triple, dots: Triple) -> floa
         height_squared = max(origin_squared - foot_a * along_a - foot_b * along_b, 0.0)
         shift = np.sqrt(height_squared / normal_squared)
         alpha, beta = foot_a - shift * slope_a, foot_b - shift * slope_b
-        if (alpha > 0) & (beta > 0) & (alpha + beta < 1):
+        if min(alpha, beta, 1 - alpha - beta) > _LEAST_ANGLE:
             gain = foot_a * rise_a + foot_b * rise_b + shift * normal_squared
             return _above(v[0] + gain, min(v[0], v[1], v[2]))
     return min(

@@ -5,20 +5,22 @@ import numpy as np
 
 from ..discrete.parallel import anywhere
 from ..discrete.patch import Patch
-from .front import Front, lower, sweep
+from .front import Front, impose, sweep
 from .heap import empty_heap
 from .stencils import build_stencils, renumber
 
 # Renumbering costs about as much as this many repairs per vertex.
-_RENUMBERING_COST = 1.0
+_RENUMBERING_COST = 0.3
+# How often per vertex a value may rise. Only a loop of dependences could use that up.
+_RISES = 4
 
 
 class EikonalSolver:
     """Solves |Du| = slowness on the P1 space `V`, with u = 0 at `exit_vertices`.
 
     All arrays hold one entry for each owned vertex, in the order of `Function.dat.data_ro`.
-    A solve is fastest when the slowness is close to that of the solve before, but its result
-    depends on earlier ones only through round-off. Construction and `solve` are collective.
+    A solve is fastest when the slowness is close to that of the solve before, but earlier
+    solves do not change its result. Construction and `solve` are collective.
     """
 
     def __init__(self, V: firedrake.FunctionSpace, exit_vertices: np.ndarray) -> None:
@@ -34,9 +36,10 @@ class EikonalSolver:
             slowness=np.empty(self._halo.size),
             u=np.empty(self._halo.size),
             stale=np.zeros(self._owned, dtype=bool),
-            lowered=empty_heap(self._owned),
+            changed=empty_heap(self._owned),
+            rises_left=np.zeros(1, dtype=int),
         )
-        self._solved = False
+        self._is_ordered = False
         self._repairs = 0
 
     def solve(self, slowness: np.ndarray) -> np.ndarray:
@@ -56,19 +59,17 @@ class EikonalSolver:
         front = self._front
         self._halo.extend(slowness).take(self._order, out=front.slowness, mode="clip")
         front.u.fill(np.inf)
-        lower(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
-        patience = self._owned if self._solved else 0
-        self.rounds = 0
+        front.rises_left[0] = _RISES * self._owned
+        impose(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
+        patience = self._owned if self._is_ordered else 0
         while True:
-            self.rounds += 1
             self._repairs += sweep(self._stencils, front, patience)
-            u = front.u.take(self._position)
+            u = front.u.take(self._position, mode="clip")
             self._halo.update(u)
-            if not anywhere(comm, lower(self._stencils, front, self._ghosts, u[self._owned :]) > 0):
-                break
-        if not self._solved:
-            self._solved, self._repairs = True, 10**12
-        return u[: self._owned]
+            if not anywhere(
+                comm, impose(self._stencils, front, self._ghosts, u[self._owned :]) > 0
+            ):
+                return u[: self._owned]
 
     def _renumber(self) -> None:
         """Number the owned vertices by the last solution."""
@@ -76,7 +77,7 @@ class EikonalSolver:
         self._stencils = renumber(self._stencils, order)
         self._order = self._order[order]
         self._position[self._order] = np.arange(len(order))
-        self._repairs = 0
+        self._is_ordered, self._repairs = True, 0
 
     def _per_vertex(self, name: str, values: np.ndarray, dtype: type) -> np.ndarray:
         values = np.asarray(values, dtype=dtype)

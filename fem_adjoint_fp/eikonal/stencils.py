@@ -7,7 +7,7 @@ from numba import njit
 from scipy import sparse
 
 from ..discrete.patch import Patch
-from .compiled import INDEX, kernel
+from ..discrete.compiled import INDEX, kernel
 
 
 class Stencils(NamedTuple):

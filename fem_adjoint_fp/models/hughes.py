@@ -10,12 +10,13 @@ from ufl.core.expr import Expr
 
 from ..boundary import named_facets
 from ..discrete.parallel import total
+from ..errors import StepTooLarge
 from ..generator import Generator
 from ..meshing.names import Where
-from ..schemes.demand_supply import DemandSupply, unit_speed
+from ..schemes.demand_supply import DemandSupply
 from ..speed_law import SpeedLaw
-from ..stepping.crowd import CrowdEquation
-from ..stepping.explicit import runge_kutta
+from ..stepping.crowd import SSP_RK2, CrowdEquation
+from ..stepping.explicit import EULER, runge_kutta
 from ..stepping.linear import SolverOptions
 from .arguments import checked_clock, checked_order, require_density, require_positive
 from .density_model import DensityModel
@@ -27,6 +28,9 @@ class Hughes(DensityModel):
     `speed(rho)` returns UFL. It must vanish at `max_density`, and ρ·speed must have one peak.
     The default of `max_density` is the law's attribute of that name if it has one, and else 1.
     An exit passes the crowd's demand, which is at most its width times that peak.
+
+    `order=1` is Godunov's flux with Euler steps. `order=2`, the default, limits slopes and takes
+    two stages; it reaches a given error sooner.
 
     With `implicit=True` a step may have any size, and is made of explicit ones: people choose
     their way anew in each. No linear system arises, so the solver's options have no effect.
@@ -56,19 +60,20 @@ class Hughes(DensityModel):
         V, t = rho.function_space(), checked_clock(t)
         doors = named_facets(V, exits)
         scheme = DemandSupply(SpeedLaw(speed, self.max_density))
-        order = checked_order(order, scheme)
-        self.generator = Generator(V, unit_speed, scheme=scheme)
+        scheme.order = checked_order(order, scheme)
+        self.generator = Generator(V, scheme.hamiltonian, scheme=scheme)
         operator = self.generator.operator(Function(V), rho, t, max_density=self.max_density)
-        self._crowd = CrowdEquation(operator, doors, order)
+        self._crowd = CrowdEquation(operator, doors)
         self.u = self._crowd.travel_time
         super().__init__(self._crowd, t, False, SolverOptions(solver_parameters, options_prefix))
-        self.implicit = implicit
+        self.implicit, self.order = implicit, scheme.order
+        self._stages = EULER if self.order == 1 else SSP_RK2
 
     @property
     def capacity(self) -> float:
         """The peak of ρ·speed: the most that passes a unit width in unit time."""
         self._crowd.law.refresh()
-        return self._crowd.law.capacity
+        return self._crowd.law.table.capacity
 
     @property
     def trapped(self) -> float:
@@ -78,8 +83,7 @@ class Hughes(DensityModel):
 
     def fields(self) -> dict[str, Function]:
         self._refresh()
-        speed = self._speed.dat.data_wo
-        speed[:] = self._crowd.jumps.traffic.speed[: len(speed)]
+        self._speed.dat.data_wo[:] = self._crowd.law.speed(self.rho.dat.data_ro)
         return super().fields() | {"value function": self.u}
 
     def _step(self, starts: list[np.ndarray], time: float, dt: float) -> list[np.ndarray]:
@@ -87,13 +91,19 @@ class Hughes(DensityModel):
         return super()._step(starts, time, dt)
 
     def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
-        crowd, ledger, remaining = self._crowd, np.zeros(len(self.outflow)), dt
+        crowd, ledger = self._crowd, np.zeros(len(self.outflow))
+        remaining, longest = dt, np.inf
         while remaining > 0:
             crowd.refresh()
-            part = remaining / max(np.ceil(remaining / crowd.preferred_step(False)), 1)
+            count = np.ceil(remaining / min(crowd.preferred_step(False), longest) - 1e-9)
+            part = remaining / max(count, 1)
             start, now = self.rho.dat.data_ro.copy(), time + dt - remaining
-            ledger += runge_kutta([crowd], [start], self._stages, self.t, now, part)[0]
-            remaining -= part
+            try:
+                ledger += runge_kutta([crowd], [start], self._stages, self.t, now, part)[0]
+                remaining, longest = remaining - part, np.inf
+            except StepTooLarge:  # The ways changed between the stages.
+                self._restore([start], now)
+                longest = part / 2
         return [ledger]
 
     def _drift(self) -> Expr:

@@ -10,6 +10,10 @@ from ..operators import Operator
 from ..schemes.demand_supply import CrowdJumps
 from .density import DensityEquation
 from .exchanges import Exchange
+from .explicit import Stages
+
+# Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation.
+SSP_RK2: Stages = [(1, 1), (1 / 2, 1)]
 
 
 class Door(Exchange):
@@ -21,8 +25,8 @@ class Door(Exchange):
         self._jumps = jumps
 
     def refresh(self) -> bool:
-        traffic = self._jumps.traffic
-        self.loss = self.widths * traffic.demand[self.vertices] * traffic.per_person[self.vertices]
+        density = self._jumps.problem.rho.dat.data_ro[self.vertices]
+        self.loss = self.widths * self._jumps.law.leaving_speed(density)
         return True
 
 
@@ -32,11 +36,11 @@ class CrowdEquation(DensityEquation):
     The operator's own u is 0 where `travel_time` is inf, so that nobody moves there.
     """
 
-    def __init__(self, operator: Operator, exits: dict[str, Facets], order: int) -> None:
+    def __init__(self, operator: Operator, exits: dict[str, Facets]) -> None:
         jumps = operator.discretization
         assert isinstance(jumps, CrowdJumps)
         doors = [Door(label, facets, jumps) for label, facets in exits.items()]
-        super().__init__(operator, doors, (), order)
+        super().__init__(operator, doors, (), order=1)  # The rates hold any second order.
         self.jumps, self.law = jumps, jumps.law
         self._widths = self.gathered([door.widths for door in doors])
         V = operator.edges.V
@@ -60,13 +64,15 @@ class CrowdEquation(DensityEquation):
 
     def _find_the_way(self) -> None:
         self.law.refresh()
-        u = self._eikonal.solve(self.law.traffic(self.field.dat.data_ro).slowness)
+        u = self._eikonal.solve(self.law.slowness(self.field.dat.data_ro))
         self.travel_time.dat.data_wo[:] = u
         u[self.sealed] = 0
         self.operator.u.dat.data_wo[:] = u
 
     def _safe_step(self) -> float:
         # At any density either the demand or the supply is constant, so the bounds do not add up.
-        forward = self.law.forward_wave * (self.jumps.departures + self._widths)
-        backward = self.law.backward_wave * self.jumps.arrivals
+        # A midpoint may be twice as dense as its vertex, or have twice its free space.
+        jumps, excess = self.jumps, self.jumps.order
+        forward = self.law.forward_wave * (excess * jumps.departures + self._widths)
+        backward = self.law.backward_wave * excess * jumps.arrivals
         return self.operator.shortest_time(np.maximum(forward, backward))

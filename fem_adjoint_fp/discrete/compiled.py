@@ -1,7 +1,7 @@
-"""How the eikonal kernels are compiled.
+"""How small kernels that call each other are compiled.
 
-Numba's cache does not notice an edit to a kernel that is called from another file: delete this
-folder's `__pycache__` after one.
+Numba's cache does not notice an edit to a kernel that is called from another file: delete the
+caller's `__pycache__` after one.
 """
 
 import numpy as np
