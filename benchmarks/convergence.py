@@ -1,4 +1,4 @@
-"""Errors on the reference problems at both orders. Rewrites the table and plot of docs/accuracy.md."""
+"""Errors on the reference problems. Rewrites the table and the plot of docs/accuracy.md."""
 
 import re
 import sys

@@ -26,7 +26,7 @@ def log_game(points=80, t_end=3.0, samples=50, order=2, output="output/log_game"
     return {"mass": game.mass, "L1 error of the density": l1_error(rho, fourier_density(x, t_end))}
 
 
-def fourier_density(x, t_end, modes=320):
+def fourier_density(x, t_end, modes=160):
     """The density at the points x, by the pseudo-spectral method."""
     wavenumbers = 2j * pi * np.arange(modes // 2 + 1)
 

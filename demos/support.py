@@ -24,6 +24,7 @@ def run_from_command_line(demo):
             kind = float if default is None else type(default)
             parser.add_argument(flag, type=kind, default=default, help="default: %(default)s")
     options = vars(parser.parse_args())
+    PETSc.Options().setValue("options_left", False)  # or PETSc would list them as unused
     options["output"] = str(unused_folder(options["output"], COMM_WORLD))
     for name, value in demo(**options).items():
         PETSc.Sys.Print(f"{name}: {value:.6g}")

@@ -41,7 +41,7 @@ class Operator:
         self.residual()  # fails now if H is NaN while its derivative is not
 
     def refresh(self) -> None:
-        """Follow any change of u, rho, t or other data. `rates` is a new object if there was one."""
+        """Follow any change of u, rho, t or other data. After one, `rates` is a new object."""
         if not self._watch.changed():
             return
         try:
@@ -77,6 +77,10 @@ class Operator:
         rates = self._form_rates
         return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
 
+    def diffusion_rates(self) -> np.ndarray:
+        """The lumped mass times the rate at which noise moves an agent, at each vertex."""
+        return self._form_rates.spreading()
+
     def shortest_time(self, rates: np.ndarray, pinned: np.ndarray | None = None) -> float:
         """The least of lumped mass / `rates`, over the vertices that are not pinned."""
         frequency = rates / self.edges.mass
@@ -87,12 +91,12 @@ class Operator:
 
     def resolving_step(self, pinned: np.ndarray) -> float:
         """A step for implicit methods: O(h), with the drift crossing about one cell."""
-        cells_across = self.edges.graph.numbering.total ** (1 / self.edges.dimension)
+        cells_across = 1 / self.edges.relative_size
         rates = np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
         return self.shortest_time(rates, pinned)
 
     def frozen_form(self) -> ufl.form.BaseForm:
-        """A(u) as a UFL form, with the present stabilization. Do not refresh this operator after."""
+        """A(u) as a UFL form, with the present stabilization. Never refresh after this."""
         added, V = self._added_rates(), self.edges.V
         form = self.discretization.form
         offset = self.discretization.offset(added)

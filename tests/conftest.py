@@ -1,5 +1,6 @@
 import importlib
 import os
+import subprocess
 
 from hypothesis import settings
 
@@ -8,6 +9,11 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # Firedrake must start PETSc, and Irksome must be imported before any form is processed.
 for library in ("firedrake", "irksome"):
     importlib.import_module(library)
+
+# Starting Open MPI leaves variables behind Python's back, with which a child's mpiexec fails.
+for variable in subprocess.check_output(["env", "-0"]).split(b"\0")[:-1]:
+    if (name := variable.partition(b"=")[0]) not in os.environb:
+        os.unsetenv(name)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

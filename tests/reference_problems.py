@@ -125,14 +125,14 @@ def log_table():
     return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 6), unpack=True)
 
 
-def congestion_game(n, dt=None, V=None, **options):
-    """Against the exact travelling wave, at t = 3."""
+def congestion_game(n, dt=None, V=None, laps=3, **options):
+    """Against the exact travelling wave, which goes round once in unit time."""
     V = V or circle(n)
     x = points(V)[:, 0]
     wave = 1 + np.sin(2 * pi * x) / 2
     u, rho = from_values(V, -np.cos(2 * pi * x) / (4 * pi)), from_values(V, wave)
     generator = fp.Generator(V, lambda x, p, rho: (1 + p[0]) ** 2 / (2 * rho))
-    run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: 1.5 * rho, **options), 3, dt)
+    run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: 1.5 * rho, **options), laps, dt)
     return l1_distance(rho, wave)
 
 

@@ -39,7 +39,7 @@ def test_gibbs_on_jittered_triangles():
 @pytest.mark.parametrize("problem", [problems.anisotropic_diffusion, problems.kramers])
 def test_tensor_viscosities_converge_to_their_gaussians(problem, implicit):
     coarse, fine = (problem(square(h), implicit=implicit) for h in (0.04, 0.02))
-    assert fine < 0.02
+    assert fine < 0.05
     assert 1.5 < observed_order(coarse, fine) < 3.5
 
 

@@ -33,9 +33,9 @@ def test_the_log_demos_fourier_solution_is_the_tabled_one():
 
 @pytest.mark.parametrize("implicit", [False, True])
 def test_congestion_converges_at_first_order_without_the_correction(implicit):
-    coarse, fine = (congestion_game(n, order=1, implicit=implicit) for n in (20, 40))
-    assert fine < 0.3
-    assert 0.3 < observed_order(coarse, fine) < 1.3
+    coarse, fine = (congestion_game(n, laps=1, order=1, implicit=implicit) for n in (20, 40))
+    assert fine < 0.15
+    assert 0.6 < observed_order(coarse, fine) < 1.3
 
 
 def test_implicit_steps_solve_the_log_game():

@@ -19,7 +19,7 @@ def test_a_constant_drift_on_a_torus_leaves_the_uniform_density(viscosity):
 
 
 def double_well(viscosity):
-    V = interval(200)
+    V = interval(400)
     x = 4 * points(V)[:, 0] - 2
     potential = (x**2 - 1) ** 2 + 0.1 * x
     return fp.Generator(V, quadratic, viscosity), from_values(V, potential)

@@ -37,6 +37,8 @@ class Edges:
             starts = np.concatenate([starts, far_pairs[:, 0], far_pairs[:, 1]])
             ends = np.concatenate([ends, far_pairs[:, 1], far_pairs[:, 0]])
         self.graph = Graph(Numbering(self.comm, len(self.mass)), starts, ends)
+        # The mesh size, as a share of the domain's.
+        self.relative_size = self.graph.numbering.total ** (-1 / dimension)
 
     def assembler(self, bilinear: ufl.Form) -> Callable[[], np.ndarray]:
         """A function that gives the entries (i, j) of a form of cell integrals, for each edge.

@@ -55,8 +55,9 @@ class Graph:
     def collect_largest(self, pair_values: np.ndarray) -> np.ndarray:
         """The largest of the non-negative values on the first pairs, for each edge."""
         edge_values = np.zeros(self.size + 1)
-        np.maximum.at(edge_values, self._pair_edges[: len(pair_values)], pair_values)
-        np.maximum.at(edge_values, self._delivered_edges, self._deliver(pair_values))
+        _raise_at(edge_values, self._pair_edges, pair_values)
+        if self.comm.size > 1:
+            _raise_at(edge_values, self._delivered_edges, self._deliver(pair_values))
         return edge_values[:-1]
 
     def spread(self, edge_values: np.ndarray) -> np.ndarray:
@@ -140,6 +141,12 @@ class Rates:
 def _add_at(target: np.ndarray, positions: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(values)):
         target[positions[k]] += values[k]
+
+
+@numba.njit(cache=True)
+def _raise_at(target: np.ndarray, positions: np.ndarray, values: np.ndarray) -> None:
+    for k in range(len(values)):
+        target[positions[k]] = np.maximum(target[positions[k]], values[k])
 
 
 @numba.njit(cache=True)

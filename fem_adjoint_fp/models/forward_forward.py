@@ -23,7 +23,7 @@ from ..errors import NotContracting, StepTooLarge
 from ..expressions import Data, Term
 from ..generator import Generator
 from ..operators import Operator
-from ..stepping.density import DensityEquation
+from ..stepping.coupled_density import CoupledDensity
 from ..stepping.exchanges import density_exchanges
 from ..stepping.explicit import SSP_RK3
 from ..stepping.implicit_value import ImplicitValue
@@ -79,7 +79,7 @@ class ForwardForwardMFG(DensityModel):
         value = ValueEquation(operator, term, for_u, order)
         exchanges, pins = density_exchanges(operator.problem, t, for_rho, source)
         options = SolverOptions(solver_parameters, options_prefix)
-        density = DensityEquation(operator, exchanges, pins, order)
+        density = CoupledDensity(operator, exchanges, pins, order)
         super().__init__(density, t, implicit, options, coupled=[value])
         self._waves = _Waves(operator, coupling, term, t)
         self._stages = SSP_RK3  # at order 1 too: Euler's method amplifies every wave

@@ -43,12 +43,17 @@ def stationary_density(
             "stationary_density needs a drift that does not depend on rho; run FokkerPlanck with "
             "implicit=True until the density settles, or use solve_ergodic_mfg for a game"
         )
-    limit = _LongTimeLimit(operator, SolverOptions(solver_parameters, options_prefix))
+    options = SolverOptions(solver_parameters, options_prefix)
+    limit = _LongTimeLimit(operator, options)
     density = _unique_density(limit, operator.rates)
     if order == 2:
         equation = DensityEquation(operator, [], [], order)
         equation.refresh()
-        density = _corrected(limit, operator.rates, equation.accurate_rates(), density)
+        accurate = equation.accurate_rates()
+        if anywhere(limit.comm, operator.rates.outgoing > accurate.outgoing):
+            unlimited = _LongTimeLimit(operator, options, pivoting=True)
+            unlimited.use(accurate)
+            density = _corrected(limit, operator.rates, accurate, density, unlimited.of(density))
     rho.dat.data_wo[:] = density
     return rho
 
@@ -56,9 +61,9 @@ def stationary_density(
 class _LongTimeLimit:
     """Inverse iteration. For monotone rates each iterate is an implicit step, and so positive."""
 
-    def __init__(self, operator: Operator, options: SolverOptions) -> None:
+    def __init__(self, operator: Operator, options: SolverOptions, pivoting: bool = False) -> None:
         self.mass, self.comm = operator.edges.mass, operator.edges.comm
-        self._solver = EdgeSolver(operator.edges, options, nearly_singular=True)
+        self._solver = EdgeSolver(operator.edges, options, nearly_singular=True, pivoting=pivoting)
         fastest = operator.shortest_time(operator.rates.leaving)
         self._dt = _LONG_STEP * fastest if np.isfinite(fastest) else 1
 
@@ -91,15 +96,15 @@ def _unique_density(limit: _LongTimeLimit, rates: Rates) -> np.ndarray:
 
 
 def _corrected(
-    limit: _LongTimeLimit, monotone: Rates, accurate: Rates, density: np.ndarray
+    limit: _LongTimeLimit,
+    monotone: Rates,
+    accurate: Rates,
+    density: np.ndarray,
+    galerkin: np.ndarray,
 ) -> np.ndarray:
     """The Galerkin density if it is nowhere negative; else the viscosity goes back as jumps."""
     graph = monotone.graph
     viscosity = monotone.outgoing - accurate.outgoing
-    if not anywhere(limit.comm, viscosity > 0):
-        return density
-    limit.use(accurate)
-    galerkin = limit.of(density)
     if not anywhere(limit.comm, ~(galerkin >= 0)):
         return galerkin
     if total(limit.comm, limit.mass * np.abs(galerkin)) < 1.1:

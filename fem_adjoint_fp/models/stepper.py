@@ -128,8 +128,7 @@ class Stepper(ABC):
 
     def _idle_step(self) -> float:
         """While nothing moves any step is safe. This one would suit a unit speed."""
-        mesh = self.V.mesh()
-        return self.V.dim() ** (-1 / mesh.topological_dimension) / 2
+        return self.V.dim() ** (-1 / self.V.mesh().topological_dimension) / 2
 
     def _refresh(self, announce: bool = True) -> None:
         self.t.assign(self._time)

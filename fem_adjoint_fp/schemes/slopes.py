@@ -73,7 +73,7 @@ class Slopes:
 
         comm = edges.comm
         spread = max(largest(comm, part) - smallest(comm, part) for part in self._mean.T)
-        threshold = _KINK_THRESHOLD * spread / 2 * graph.numbering.total ** (-0.5 / edges.dimension)
+        threshold = _KINK_THRESHOLD * spread / 2 * np.sqrt(edges.relative_size)
         # The fourth power makes the roughness O(h²) where u is smooth.
         scale = np.maximum(np.maximum(jumps, threshold), np.finfo(float).tiny)
         kink, smooth = np.square(np.square(jumps / scale)), np.square(np.square(threshold / scale))

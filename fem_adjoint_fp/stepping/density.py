@@ -56,10 +56,7 @@ class DensityEquation:
 
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""
-        if implicit:
-            step = self.operator.resolving_step(self.pinned)
-        else:
-            step = self._explicit_step()
+        step = self.operator.resolving_step(self.pinned) if implicit else self._explicit_step()
         if any(exchange.depends_on_density for exchange in self.exchanges):
             response = self.gathered([exchange.response for exchange in self.exchanges])
             step = min(step, 0.02 * self.order**2 * self.operator.shortest_time(response))
@@ -136,27 +133,34 @@ class DensityEquation:
         if self._accurate is None or self._accurate[0] != self.version:
             self._growth = self.compression()
             # Where agents pile up within a cell or two, as at a wall, central fluxes oscillate.
-            throughput = self.operator.drift_rates() + self.loss + np.finfo(float).tiny
+            throughput = self.operator.drift_rates() + 3 * self.operator.diffusion_rates()
+            throughput += self.loss + np.finfo(float).tiny
             trust = np.clip(1.5 - 5 * np.abs(self._growth) * self.mass / throughput, 0, 1)
             trust[self.pinned] = 0
             if self.has_waves:
                 trust = np.minimum(trust, self._smoothness())
             self.trust = self.graph.least_of_ends(trust)
-            self.coupling = self.trust * self.operator.edges.consistent_mass
+            self.coupling = self._coupling()
             rates = self.operator.accurate_rates(self.trust)
             self.diffusion = rates.spreading() / self.mass
             self._fastest_diffusion = largest(self.comm, self.diffusion)
             self._accurate = self.version, rates
         return self._accurate[1]
 
+    def _coupling(self) -> np.ndarray:
+        """The entries of the mass matrix off its diagonal."""
+        return self.trust * self.operator.edges.consistent_mass
+
     def _smoothness(self) -> np.ndarray:
-        """0 beside a jump in the density, where central fluxes would break the entropy condition."""
+        """0 beside a jump in ρ, where central fluxes would break the entropy condition."""
         graph, density = self.graph, self.field.dat.data_ro
         rises = self.operator.edges.consistent_mass * (
             graph.at_end(density) - graph.at_start(density)
         )
-        # The floor keeps round-off on a plateau from deciding.
-        floor = 1e-4 * largest(self.comm, density) * self.mass + np.finfo(float).tiny
+        # Rises below O(h) are those of a smooth extremum, or of round-off on a plateau.
+        lowest, highest = smallest(self.comm, density), largest(self.comm, density)
+        slight = (highest - lowest) * self.operator.edges.relative_size / 2 + 1e-4 * highest
+        floor = slight * self.mass + np.finfo(float).tiny
         lopsided = np.abs(graph.row_sums(rises)) / (graph.row_sums(np.abs(rises)) + floor)
         return np.clip(2 - 2 * lopsided, 0, 1)
 
@@ -168,7 +172,7 @@ class DensityEquation:
         return self.safe_step * (0.9 if self.max_density is None else 0.45)
 
     def _corrected(self, density: np.ndarray, monotone: np.ndarray, dt: float) -> np.ndarray:
-        """The monotone step, moved toward a Galerkin step as far as its neighbours' range allows."""
+        """The monotone step, moved toward a Galerkin step within its neighbours' range."""
         graph = self.graph
         moved = self.accurate_rates().fluxes(density)
         moved -= self.operator.rates.fluxes(density)
@@ -184,11 +188,15 @@ class DensityEquation:
             np.minimum(monotone, np.clip(grown, 0, density)),
             np.maximum(monotone, np.maximum(grown, density)),
         )
+        self._widen(bounds, density)
         self.restrict(bounds)
         # A sink that overdraws must show: the correction may not take that debt to a neighbour.
         if self.exchanges and anywhere(self.comm, monotone < 0):
             self.check(np.where(self.pinned, 0, monotone))
         return limiter.correct_cautiously(graph, self.mass, monotone, moved, bounds)
+
+    def _widen(self, bounds: limiter.Bounds, density: np.ndarray) -> None:
+        """Allow for extrema that the drift's compression does not explain."""
 
     def _stable_coupling(self, dt: float) -> np.ndarray:
         """As much of the consistent mass as leaves the diffusion of an explicit step stable.
@@ -234,7 +242,7 @@ def _add_consistent_mass(
     dt: float,
     fluxes: np.ndarray,
 ) -> None:
-    """Turn `fluxes` into mass moved, with the first term of the consistent mass matrix's inverse."""
+    """Turn `fluxes` into mass moved, with one term of the consistent mass matrix's inverse."""
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
             fluxes[k] = dt * fluxes[k] + coupling[k] * (change[i] - change[columns[k]])

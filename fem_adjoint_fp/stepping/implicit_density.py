@@ -59,7 +59,7 @@ class ImplicitDensity:
         return ledger
 
     def _backward_euler(self, start: np.ndarray, pinned_end: np.ndarray, dt: float) -> np.ndarray:
-        """Each Picard iterate solves with an M-matrix, so each is positive and has the right mass."""
+        """Each Picard iterate solves with an M-matrix, so it keeps the sign and the mass."""
         equation, field = self._equation, self._equation.field
         changes = []
         while True:

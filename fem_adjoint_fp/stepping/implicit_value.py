@@ -1,7 +1,7 @@
 """Implicit steps of a value function, by Newton's method in Firedrake's nonlinear solver."""
 
 import weakref
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 from firedrake import (
@@ -55,10 +55,11 @@ class ImplicitValue:
         self.solver = NonlinearVariationalSolver(
             problem, **options.amending(default_parameters(edges) | _NEWTON)
         )
-        # PETSc holds these only through a proxy, or Python could never free this object.
-        self._proxy = weakref.proxy(self)
+        # PETSc holds this object only through a proxy, or Python could never free it.
+        self._proxy = proxy = weakref.proxy(self)
         sizes = self._matrix.mat.getSizes()
-        self._jacobian = PETSc.Mat().createPython(sizes, self._proxy, edges.comm).setUp()
+        action = SimpleNamespace(mult=lambda _, x, product: proxy._multiply(x, product))
+        self._jacobian = PETSc.Mat().createPython(sizes, action, edges.comm).setUp()
 
     def step(self, time: float, dt: float) -> None:
         values = self._equation.field.dat
@@ -86,8 +87,8 @@ class ImplicitValue:
         self._newton()
         equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.array_r)
 
-    def mult(self, _: Any, direction: PETSc.Vec, product: PETSc.Vec) -> None:
-        """The Jacobian's action, for PETSc."""
+    def _multiply(self, direction: PETSc.Vec, product: PETSc.Vec) -> None:
+        """The Jacobian's action."""
         length = np.sqrt(total(self._equation.comm, direction.array_r**2) / direction.getSize())
         step = 1e-8 * self._size / (length or 1)
         shifted = self._defect_at(self._base + step * direction.array_r)

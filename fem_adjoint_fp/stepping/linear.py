@@ -36,12 +36,14 @@ class SolverOptions:
         return {"solver_parameters": defaults | given, "options_prefix": self.prefix}
 
 
-def default_parameters(edges: Edges, nearly_singular: bool = False) -> dict[str, Any]:
+def default_parameters(
+    edges: Edges, nearly_singular: bool = False, pivoting: bool = False
+) -> dict[str, Any]:
     is_large = edges.dimension == 3 and edges.graph.numbering.total > _LARGEST_DIRECT_3D
     if is_large and not nearly_singular:
         return dict(_ITERATIVE)
     direct = {"ksp_type": "preonly", "ksp_rtol": _ITERATIVE["ksp_rtol"], "pc_type": "lu"}
-    if edges.comm.size == 1 and edges.dimension < 3:
+    if edges.comm.size == 1 and edges.dimension < 3 and not pivoting:
         # It does not pivot, so an M-matrix keeps every sign; and its solves are the fastest.
         return direct | {"pc_factor_mat_solver_type": "petsc", "pc_factor_zeropivot": 0}
     return direct | {"pc_factor_mat_solver_type": "mumps"}
@@ -80,10 +82,16 @@ class EdgeMatrix:
 class EdgeSolver(EdgeMatrix):
     """The matrix is factorized at the first solve after each `set`."""
 
-    def __init__(self, edges: Edges, options: SolverOptions, nearly_singular: bool = False) -> None:
+    def __init__(
+        self,
+        edges: Edges,
+        options: SolverOptions,
+        nearly_singular: bool = False,
+        pivoting: bool = False,
+    ) -> None:
         super().__init__(edges)
         self.set(edges.mass, np.zeros(edges.graph.size))
-        defaults = default_parameters(edges, nearly_singular)
+        defaults = default_parameters(edges, nearly_singular, pivoting)
         self.solver = LinearSolver(self.form, **options.amending(defaults))
         self._solution, self._right = self.mat.createVecs()
         # Firedrake's own solve() costs milliseconds, and leaves its KSP ready for direct use.
