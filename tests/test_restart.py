@@ -330,6 +330,17 @@ def test_metadata_comes_back(tmp_path):
 
 
 @pytest.mark.parallel([1, 2])
+def test_any_path_will_do(tmp_path):
+    model = drifting(interval(8))
+    for name in ("15:40, 50%d", "${USER}", "x" * 200 + "/" + "y" * 200):
+        file = shared(tmp_path) / name / "state.h5"
+        model.advance()
+        model.save(file)
+        assert fp.Checkpoint(file).time == model.time
+        assert list(shared(file.parent).iterdir()) == [file]
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_full_disk_leaves_the_last_checkpoint(tmp_path):
     file, model = shared(tmp_path) / "state.h5", drifting(interval(8))
     model.save(file)

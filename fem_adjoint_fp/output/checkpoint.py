@@ -6,7 +6,9 @@ Every later release must open every version of this format. docs/restart.md desc
 import errno
 import json
 import os
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from .files import FilePath, discard, draft_of, on_first_rank, require_room, wri
 
 FORMAT_VERSION = 1
 _RECORD = "fem_adjoint_fp"
+_LONGEST_PATH = 200  # bytes
 _HDF5_FAILURES = (OSError, RuntimeError, LookupError, PETSc.Error)
 
 
@@ -38,7 +41,7 @@ class Checkpoint:
         self.path = on_first_rank(comm, Path(path).resolve)
         record = on_first_rank(comm, lambda: _read_record(self.path))
         try:
-            with CheckpointFile(str(self.path), "r", comm=comm) as file:
+            with _opened(self.path, "r", comm) as file:
                 self.mesh = file.load_mesh(record["mesh"])
                 self.fields = _load(file, self.mesh, "field", record["fields"])
                 attached = _load(file, self.mesh, "metadata", record["metadata_fields"])
@@ -79,14 +82,28 @@ def write_checkpoint(
     size = _largest_size(mesh, len(fields) + len(attached)) + len(text)
     on_first_rank(mesh.comm, lambda: require_room(path, size))
     try:
-        with writing(path), CheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+        with writing(path), _opened(draft, "w", mesh.comm) as file:
             file.save_mesh(mesh)
             _save(file, "field", fields)
             _save(file, "metadata", attached)
         on_first_rank(mesh.comm, lambda: _complete(draft, text, path))
+    except (RuntimeError, PETSc.Error) as error:
+        cure = "see whether the disk is full, or write elsewhere"
+        raise OSError(errno.EIO, f"cannot write {path} (HDF5 failed): {cure}") from error
     finally:
         if mesh.comm.rank == 0:
             discard(draft)
+
+
+@contextmanager
+def _opened(path: Path, mode: str, comm: MPI.Comm) -> Iterator[CheckpointFile]:
+    """PETSc would expand ${...} in a name, and Open MPI aborts on a long one: those get a link."""
+    name = str(path)
+    with ExitStack() as stack:
+        if "${" in name or not name.isprintable() or len(os.fsencode(name)) > _LONGEST_PATH:
+            name = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "checkpoint.h5")
+            os.symlink(path, name)
+        yield stack.enter_context(CheckpointFile(name, mode, comm=comm))
 
 
 def _save(file: CheckpointFile, group: str, fields: Mapping[str, Function]) -> None:
