@@ -8,14 +8,17 @@ from ..stepping.linear import SolverOptions
 from .game import Game
 from .newton import Newton
 
-_FIRST_SPREAD = 0.1  # the first viscosity, in units of length² / duration
+_FIRST_SPREAD = 0.3  # the first viscosity, in units of length² / duration
+_LEAST_SPREAD = 3e-4  # below this, the way to no viscosity at all is one step
+_GREATEST_SPREAD = 1e9
 _FACTOR = 4.0
+_LEAST_FACTOR = 1.02
 _ON_THE_WAY = 0.02  # the residual at which a more viscous game is a good enough start
 _PATIENCE = 6  # iterations in which the residual must halve
 
 
 class Continuation:
-    """`residuals` has the residual at the start and after each iteration, of the game then at hand."""
+    """`residuals` has the first residual and one for each iteration, of the game then at hand."""
 
     def __init__(
         self,
@@ -25,73 +28,77 @@ class Continuation:
         max_iterations: int,
         show: Callable[[int, float], None],
     ) -> None:
-        self._game, self._newton = game, Newton(game, options)
-        self._tolerance, self._max_iterations, self._show = tolerance, max_iterations, show
+        self._game, self._options, self._show = game, options, show
+        self._tolerance, self._max_iterations = tolerance, max_iterations
         self.residuals: list[float] = []
 
     def run(self) -> np.ndarray:
-        """The last state, with exact mass. The last of `residuals` is its own."""
-        game, instant = self._game, self._game.instant
-        first = _FIRST_SPREAD * instant.length**2 / game.duration
-        least = max(instant.viscosity, 1e-3 * first)
-        extra = first if first > least else 0.0
-        solved: tuple[np.ndarray, float] | None = None
-        factor = _FACTOR
-        while True:
-            instant.extra_viscosity = extra
-            start = game.first_guess() if solved is None else solved[0]
-            game.rescale(start)
-            state, is_solved = self._iterate(start, _ON_THE_WAY) if extra else self._finish(start)
-            if (is_solved and not extra) or self._is_spent:
-                break
+        """The last state, with exact mass. The last of `residuals` is its own, in the true game."""
+        instant = self._game.instant
+        unit = instant.length**2 / self._game.duration
+        self._least = max(instant.viscosity, _LEAST_SPREAD * unit)
+        viscosity = max(_FIRST_SPREAD * unit, self._least)
+        state, is_solved = self._attempt(None, viscosity)
+        while not (is_solved or self._is_spent) and viscosity < _GREATEST_SPREAD * unit:
+            viscosity *= 2 * _FACTOR
+            state, is_solved = self._attempt(None, viscosity)
+
+        last, factor = state, _FACTOR if is_solved else 1.0
+        while viscosity > self._least and factor > _LEAST_FACTOR and not self._is_spent:
+            lower = viscosity / factor if viscosity > factor**1.25 * self._least else self._least
+            last, is_solved = self._attempt(state, lower)
             if is_solved:
-                solved = state, extra
-            elif solved is None:
-                extra = 2 * _FACTOR * (extra + least)
-                continue
+                state, viscosity = last, lower
             else:
-                factor = np.sqrt((solved[1] + least) / (extra + least))
-                if factor < 1.02:
-                    break
-            extra = (solved[1] + least) / factor - least
-            if extra < (np.sqrt(factor) - 1) * least * 0.5:
-                extra = 0.0
-        if not is_solved or extra:
-            instant.extra_viscosity = 0.0
-            state = self._conserving(state)
-        return state
+                factor = np.sqrt(viscosity / lower)
+        if is_solved and viscosity == self._least:
+            return last
+        instant.extra_viscosity = 0.0
+        return self._conserving(last)
 
     @property
     def _is_spent(self) -> bool:
         return len(self.residuals) > self._max_iterations
 
+    def _attempt(self, state: np.ndarray | None, viscosity: float) -> tuple[np.ndarray, bool]:
+        game = self._game
+        game.instant.extra_viscosity = viscosity - self._least
+        if state is None:
+            state = game.first_guess()
+            game.rescale(state)
+            state[0] += Newton(game, self._options).policy_change(state)
+        game.rescale(state)
+        if viscosity > self._least:
+            state = self._iterate(state, _ON_THE_WAY)
+            return state, self.residuals[-1] <= _ON_THE_WAY
+        return self._finish(state)
+
     def _finish(self, state: np.ndarray) -> tuple[np.ndarray, bool]:
-        target = self._tolerance / 2
+        """Making the mass exact moves the density a little, and may take one more iteration."""
+        target = self._tolerance
         while True:
-            state, is_solved = self._iterate(state, target)
-            if self.residuals[-1] > self._tolerance:
+            state = self._iterate(state, target)
+            if not self.residuals[-1] <= target:
                 return state, False
             state = self._conserving(state)
-            if self.residuals[-1] <= self._tolerance or not is_solved or self._is_spent:
+            if self.residuals[-1] <= self._tolerance or self._is_spent:
                 return state, self.residuals[-1] <= self._tolerance
-            target /= 10
+            target = min(target, self._tolerance**2 / self.residuals[-1]) / 10
 
     def _conserving(self, state: np.ndarray) -> np.ndarray:
         state = self._game.conserving(state)
         self.residuals[-1] = self._game.norm(self._game.defect(state))
         return state
 
-    def _iterate(self, state: np.ndarray, target: float) -> tuple[np.ndarray, bool]:
-        seen = []
+    def _iterate(self, state: np.ndarray, target: float) -> np.ndarray:
+        def is_done(residuals: list[float]) -> bool:
+            if len(residuals) > 1 or not self.residuals:
+                self.residuals.append(residuals[-1])
+                self._show(len(self.residuals) - 1, residuals[-1])
+            is_slow = min(residuals) > min(residuals[:-_PATIENCE], default=np.inf) / 2
+            return residuals[-1] <= target or is_slow or self._is_spent
 
-        def is_done(iterations: int, residual: float) -> bool:
-            seen.append(residual)
-            if iterations or not self.residuals:
-                self.residuals.append(residual)
-                self._show(len(self.residuals) - 1, residual)
-            is_slow = iterations >= _PATIENCE and residual > seen[-1 - _PATIENCE] / 2
-            return residual <= target or is_slow or self._is_spent
-
-        state, residual = self._newton.solve(state, is_done)
-        self.residuals[-1] = residual
-        return state, residual <= target
+        newton = Newton(self._game, self._options)
+        state = newton.solve(state, is_done)
+        self.residuals[-1] = self._game.norm(newton.defect(state))
+        return state

@@ -44,7 +44,9 @@ class Ergodic(Game):
     def linearize(self, state: np.ndarray) -> None:
         instant = self._visit(state)
         self._tangent = instant.tangent()
-        self._response = instant.response(instant.coupling) if instant.coupling.is_nonlocal else None
+        self._response = (
+            instant.response(instant.coupling) if instant.coupling.is_nonlocal else None
+        )
         self._factorized = None
 
     def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:

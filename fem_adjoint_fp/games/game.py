@@ -58,7 +58,7 @@ class Game(ABC):
         """Free PETSc's memory now. Collective."""
 
     def norm(self, defect: np.ndarray) -> float:
-        return np.sqrt(total(self.comm, np.square(self.weights * defect)))
+        return float(np.sqrt(total(self.comm, np.square(self.weights * defect))))
 
     def mean(self, fields: np.ndarray) -> np.ndarray:
         """The mean over the domain, along the last axis."""

@@ -40,7 +40,7 @@ class Held:
             for pin in pins:
                 pin.refresh()
                 field[pin.vertices] = pin.values
-        # Two boundaries share their corners; only a door that is filled all over is a contradiction.
+        # Boundaries share their corners, so only a door filled all over is a contradiction.
         filled = fields[1] != 0
         if anywhere(self._comm, fields[1] < 0) or any(
             anywhere(self._comm, door) and not anywhere(self._comm, door & ~filled)

@@ -157,7 +157,9 @@ class Horizon(Game):
         stage = self._solver.solve(right)
 
         def surplus() -> np.ndarray:
-            return mass * (old - stage / ratio) + dt * (gain - loss * stage + rates.net_inflow(stage))
+            return mass * (old - stage / ratio) + dt * (
+                gain - loss * stage + rates.net_inflow(stage)
+            )
 
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
         stage += self._solver.solve(np.where(held, 0, surplus()))

@@ -68,9 +68,13 @@ class Instant:
         self.extra_viscosity = 0.0
         self.floor = _THIN
 
-        self._is_central = generator.scheme.order == 2  # with a viscosity on top of Galerkin rates
+        self._is_central = generator.scheme.order == 2
+        self._trust = np.ones(self.graph.size)
+        self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
         self._steering = Steering(operator)
-        self._congestion = density_slope(operator.problem.hamiltonian(ufl.grad(operator.u)), self.rho)
+        self._congestion = density_slope(
+            operator.problem.hamiltonian(ufl.grad(operator.u)), self.rho
+        )
         laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
         weights = edges.assembler(-laplacian * vertex_measure(V))()
         self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
@@ -91,6 +95,9 @@ class Instant:
         self._values, self._density = values, density
         self._operator.refresh()
         self.rates = self._operator.rates
+        if self._is_central:
+            accurate = self._operator.accurate_rates(self._trust)
+            self._viscosity = self.rates.outgoing - accurate.outgoing
         if self.extra_viscosity:
             self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
         for exchange in self.exchanges:
@@ -111,7 +118,7 @@ class Instant:
         if self.order == 2:
             here, there = self._ends()
             share = ratio_limiter.share(here, there, self.floor)
-            fluxes -= self._viscosity() * share * (there - here)
+            fluxes -= self._viscosity * share * (there - here)
         gain, loss = self.gain_and_loss()
         return (loss * self._density - gain - self.graph.row_sums(fluxes)) / self.mass
 
@@ -128,7 +135,7 @@ class Instant:
         if self.order == 1:
             return self.rates
         rise = ratio_limiter.relative_difference(*self._ends(), self.floor)
-        outgoing = self.rates.outgoing + np.maximum(self._viscosity(), 0) * np.maximum(rise, 0)
+        outgoing = self.rates.outgoing + np.maximum(self._viscosity, 0) * np.maximum(rise, 0)
         return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
 
     def value_rates(self) -> Rates:
@@ -136,7 +143,7 @@ class Instant:
         if self.order == 1:
             return self.rates
         smooth = 1 - self._operator.discretization.roughness()
-        outgoing = self.rates.outgoing - self.graph.at_start(smooth) * self._viscosity()
+        outgoing = self.rates.outgoing - self.graph.at_start(smooth) * self._viscosity
         return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
 
     def density_rates(self) -> Rates:
@@ -144,7 +151,7 @@ class Instant:
         slowing = self._steering.by_density()
         incoming = self.rates.incoming + slowing.incoming
         if self.order == 2:
-            incoming -= self._viscosity() * ratio_limiter.slope(*self._ends(), self.floor)
+            incoming -= self._viscosity * ratio_limiter.slope(*self._ends(), self.floor)
         return Rates(self.graph, incoming)
 
     def tangent(self) -> Tangent:
@@ -182,16 +189,9 @@ class Instant:
         Where the viscosity cancels that rate, the change moves agents from the other end instead.
         """
         here, there = self._ends()
-        is_cancelled = (self._viscosity() > 0) & (self.rates.outgoing < self.rates.incoming)
+        is_cancelled = (self._viscosity > 0) & (self.rates.outgoing < self.rates.incoming)
         kept = 1 - ratio_limiter.share(here, there, self.floor) if self.order == 2 else 1
         return here + is_cancelled * kept * (there - here)
-
-    def _viscosity(self) -> np.ndarray:
-        """What makes the second-order rates monotone, on each edge."""
-        if not self._is_central:
-            return np.zeros(self.graph.size)
-        operator = self._operator
-        return operator.rates.outgoing - operator.accurate_rates(np.ones(self.graph.size)).outgoing
 
     def _ends(self) -> tuple[np.ndarray, np.ndarray]:
         return self.graph.at_start(self._density), self.graph.at_end(self._density)

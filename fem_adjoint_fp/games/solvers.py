@@ -95,7 +95,9 @@ def solve_ergodic_mfg(
     like `solve_mfg`.
     """
     V, order = _space_of(generator), checked_order(order, generator.scheme)
-    conditions = checked_conditions(bcs, V, (StateConstraint,), "an ergodic game, which keeps its mass")
+    conditions = checked_conditions(
+        bcs, V, (StateConstraint,), "an ergodic game, which keeps its mass"
+    )
     run = _Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
     game = Ergodic(Instant(generator, coupling, None, conditions, Constant(0.0), order))
 
@@ -132,10 +134,13 @@ class _Run:
 
     def solve(self, game: Game, build: Callable[[np.ndarray, list[float], float], S]) -> S:
         try:
-            with iteration_counter(game.comm, self._tolerance) as show:
-                path = Continuation(game, self._options, self._tolerance, self._max_iterations, show)
+            # A trial step may overflow, and is then refused for its residual.
+            with iteration_counter(game.comm, self._tolerance) as show, np.errstate(all="ignore"):
+                path = Continuation(
+                    game, self._options, self._tolerance, self._max_iterations, show
+                )
                 state = path.run()
-            solution = build(state, path.residuals, exploitability(game, state))
+                solution = build(state, path.residuals, exploitability(game, state))
         finally:
             game.destroy()
         if not path.residuals[-1] <= self._tolerance:

@@ -40,7 +40,7 @@ class Steering:
         )
 
     def by_value(self, carried: np.ndarray) -> np.ndarray:
-        """The weights w of the outflow Σ_j w_ij (δu_i - δu_j), if each edge carries that density."""
+        """The w of the outflow Σ_j w_ij (δu_i - δu_j), where edges carry that density."""
         edges = self._edges
         self._carried.dat.data_wo.reshape(-1)[:] = edges.graph.spread(carried)[: edges.cell_pairs]
         return np.nan_to_num(self._by_value(), nan=0, posinf=0, neginf=0)

@@ -37,7 +37,8 @@ class Sweeps:
         for k in reversed(range(timeline.steps)):
             lag = timeline.value_lag(k)
             known = lag / (1 - lag) * timeline.value_past(u, k)
-            stage = self._value_solvers.solve(k, self._mass * (defect[k] + u[k + 1] + known))
+            right = self._mass * (defect[k] + u[k + 1] + known)
+            stage = self._value_solvers.solve(k, right, u[k + 1])
             u[k] = stage / (1 - lag) - known
         return u
 
@@ -49,7 +50,7 @@ class Sweeps:
             known = self._by_past[k] / self._by_new[k] * timeline.density_past(rho, k)
             steered = self._graph.weighted_drop(self._steering[k], timeline.stage_values(u, k))
             right = self._mass * (defect[k + 1] + rho[k] + known) - steered
-            stages[k] = self._density_solvers.solve(k, right)
+            stages[k] = self._density_solvers.solve(k, right, rho[k])
             rho[k + 1] = stages[k] / self._by_new[k] - known
         stages[-1] = rho[-1]
         return rho, stages
