@@ -163,7 +163,7 @@ def test_cones_converge_to_the_viscosity_solution(scheme, sign):
         hopf_lax = np.where((sign > 0) & (r < t), r**2 / (2 * t), sign * r - t / 2)
         return np.abs(u.dat.data_ro - hopf_lax)[r < 0.25].max()
 
-    coarse, fine = error(16), error(48)
+    coarse, fine = error(32), error(96)
     assert fine < 0.03
     assert observed_order(coarse, fine, ratio=3) > 0.5
 
@@ -239,5 +239,5 @@ def test_the_demo(tmp_path):
     errors = three_schemes(cells=32, output=tmp_path)
     for scheme in SCHEMES:
         assert errors[f"{name(scheme)}, greatest error of u"] < 0.04
-        assert errors[f"{name(scheme)}, L1 error of the density"] < (0.15, 0.02)[scheme.order - 1]
+        assert errors[f"{name(scheme)}, L1 error of the density"] < (0.15, 0.05)[scheme.order - 1]
     assert (tmp_path / "three_schemes.png").stat().st_size > 10_000

@@ -6,12 +6,18 @@ from firedrake import (
     COMM_WORLD,
     Constant,
     DirichletBC,
+    Function,
     PointEvaluator,
     SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
     UnitIcosahedralSphereMesh,
+    action,
     assemble,
+    derivative,
     inner,
     pi,
+    solve,
     sqrt,
 )
 from geometries import (
@@ -97,6 +103,20 @@ def test_a_derivative_of_the_scheme_is_a_difference_of_fresh_residuals():
     assert np.abs((ahead - behind) / 2e-6 - slope).max() < 1e-7 * np.abs(slope).max()
 
 
+def test_firedrake_differentiates_and_solves_with_the_viscous_forms():
+    V = jittered_square(0.15)
+    generator, u = fp.Generator(V, quadratic, 0.01, SCHEME), random_field(V, 1)
+    adjoint = matrix(derivative(generator.residual(u), u)).T
+    rho, old, test = Function(V), random_field(V, 2, low=0), TestFunction(V)
+    step = TrialFunction(V) * test * generator.dx + generator.fokker_planck(u)
+    solve(step == old * test * generator.dx, rho)
+    masses = vertex_masses(V)
+    expected = np.linalg.solve(np.diag(masses) + adjoint, masses * old.dat.data_ro)
+    assert rho.dat.data_ro == pytest.approx(expected, rel=1e-9)
+    slope = assemble(action(generator.linearization(u), old)).dat.data_ro
+    assert slope == pytest.approx(adjoint.T @ old.dat.data_ro)
+
+
 @pytest.mark.parametrize("viscosity", [0, 0.005])
 def test_moments_converge_on_irregular_meshes(viscosity):
     # The Ornstein–Uhlenbeck process, in closed form.
@@ -158,6 +178,15 @@ def test_a_ray_lands_on_its_mirror_image(space):
         ends = rays.cast(np.arange(len(starts)), direction, 2.3)
         folded = 1 - np.abs((x[starts] + 2.3 * direction) % 2 - 1)
         assert np.abs(np.einsum("pk,pkx->px", ends.weights, x[ends.vertices]) - folded).max() < 1e-6
+
+
+def test_jumps_that_end_on_a_held_boundary_keep_a_harmonic_function():
+    V = jittered_square(0.04)
+    x = points(V)
+    plane = from_values(V, 1e-9 * x @ [1, 2])
+    bc = DirichletBC(V, plane, "on_boundary")
+    model = fp.HamiltonJacobi(fp.Generator(V, quadratic, 1, SCHEME), plane, bc)
+    assert np.abs(model.semi_discrete()(0, plane.dat.data_ro.copy())).max() < 1e-9 * 1e-4
 
 
 def test_no_jump_crosses_a_thin_wall():

@@ -16,7 +16,7 @@ from .rays import Rays
 
 
 class FarJumps:
-    """`edges` joins each vertex to those that interpolate at its far points, and to its neighbours."""
+    """`edges` joins each vertex to its neighbours and to the vertices around its far points."""
 
     def __init__(self, near: Edges, held: np.ndarray | None) -> None:
         self._held = np.zeros(len(near.mass), dtype=bool) if held is None else held
@@ -38,10 +38,9 @@ class FarJumps:
         """The rates for ε along each axis at each owned vertex."""
         graph = self.edges.graph
         # The mean of ε at both ends gives div(ε Du), and not ε Δu.
-        outgoing = sum(
-            weights * (graph.at_start(viscosity) + graph.at_end(viscosity)) / 2
-            for weights, viscosity in zip(self._weights, viscosities.T, strict=True)
-        )
+        outgoing = np.zeros(graph.size)
+        for weights, viscosity in zip(self._weights, viscosities.T, strict=True):
+            outgoing += weights * (graph.at_start(viscosity) + graph.at_end(viscosity)) / 2
         # A held vertex sends back what it would receive, so that a constant density stays.
         outgoing = np.where(graph.at_start(self._held), graph.reversed(outgoing), outgoing)
         return Rates(graph, graph.reversed(outgoing), outgoing)

@@ -6,6 +6,7 @@ import numpy as np
 from ..discrete.edges import Edges
 
 _TIE = 1e-12
+_Candidate = tuple[float, float, float, float]  # a squared slope, then G⁻¹d for up to three edges
 
 
 class Feet:
@@ -36,39 +37,54 @@ class Feet:
 def _steepest(gram: np.ndarray, drops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each corner of a cell, the slope and its unit direction as a combination of edges."""
     corners, dimension = drops.shape
-    slopes, weights = np.zeros(corners), np.zeros((corners, dimension))
-    system = np.empty((dimension, dimension + 1))
-    for corner in range(corners):
-        best = 0.0
-        for face in range(1, 2**dimension):
-            _solve_on_face(gram, drops, corner, face, system)
-            squared, least = 0.0, 0.0
-            for m in range(dimension):
-                squared += system[m, dimension] * drops[corner, m]
-                least = min(least, system[m, dimension])
-            if least >= 0 and squared > best:
-                best = squared
-                slopes[corner] = np.sqrt(squared)
-                for m in range(dimension):
-                    weights[corner, m] = system[m, dimension] / slopes[corner]
-    return slopes, weights
+    slopes, weights = np.zeros(corners), np.zeros((corners, 3))
+    for c in range(corners):
+        best = (0.0, 0.0, 0.0, 0.0)
+        for m in range(dimension):
+            along = drops[c, m] / gram[c, m, m]
+            if along > 0 and along * drops[c, m] > best[0]:
+                best = (along * drops[c, m], along * (m == 0), along * (m == 1), along * (m == 2))
+        if best[0] == 0:
+            continue  # u rises along every edge, and so on every face
+        for m in range(1, dimension):
+            for n in range(m):
+                best = _better(best, _on_two_edges(gram, drops, c, n, m))
+        if dimension == 3:
+            best = _better(best, _on_three_edges(gram, drops, c))
+        slopes[c] = np.sqrt(best[0])
+        for m in range(3):
+            weights[c, m] = best[m + 1] / slopes[c]
+    return slopes, weights[:, :dimension]
+
+
+@numba.njit(cache=True, inline="always")
+def _better(best: _Candidate, other: _Candidate) -> _Candidate:
+    return other if other[0] > best[0] and min(other[1], other[2], other[3]) >= 0 else best
 
 
 @numba.njit(cache=True, error_model="numpy", inline="always")
-def _solve_on_face(
-    gram: np.ndarray, drops: np.ndarray, corner: int, face: int, system: np.ndarray
-) -> None:
-    """Leave G⁻¹d in the last column of `system`, for the edges whose bits are set in `face`."""
-    size = len(system)
-    for m in range(size):
-        for n in range(size):
-            on_face = (face >> m) & (face >> n) & 1
-            system[m, n] = gram[corner, m, n] if on_face else 1.0 * (m == n)
-        system[m, size] = drops[corner, m] if (face >> m) & 1 else 0.0
-    for pivot in range(size):
-        scale = 1 / system[pivot, pivot]
-        for n in range(pivot + 1, size + 1):
-            system[pivot, n] *= scale
-            for m in range(size):
-                if m != pivot:
-                    system[m, n] -= system[m, pivot] * system[pivot, n]
+def _on_two_edges(gram: np.ndarray, drops: np.ndarray, c: int, n: int, m: int) -> _Candidate:
+    """For the edges n < m."""
+    scale = 1 / (gram[c, n, n] * gram[c, m, m] - gram[c, n, m] ** 2)
+    a = scale * (gram[c, m, m] * drops[c, n] - gram[c, n, m] * drops[c, m])
+    b = scale * (gram[c, n, n] * drops[c, m] - gram[c, n, m] * drops[c, n])
+    squared = a * drops[c, n] + b * drops[c, m]
+    return squared, a * (n == 0), a * (n == 1) + b * (m == 1), b * (m == 2)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _on_three_edges(gram: np.ndarray, drops: np.ndarray, c: int) -> _Candidate:
+    """By Cramer's rule."""
+    x, y, z = gram[c, 0], gram[c, 1], gram[c, 2]
+    d, scale = drops[c], 1 / _determinant(x, y, z)
+    a, b, e = _determinant(d, y, z), _determinant(x, d, z), _determinant(x, y, d)
+    return scale * (a * d[0] + b * d[1] + e * d[2]), scale * a, scale * b, scale * e
+
+
+@numba.njit(cache=True)
+def _determinant(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> float:
+    return (
+        x[0] * (y[1] * z[2] - y[2] * z[1])
+        + x[1] * (y[2] * z[0] - y[0] * z[2])
+        + x[2] * (y[0] * z[1] - y[1] * z[0])
+    )

@@ -22,7 +22,7 @@ _MOST_IDLE_CROSSINGS = 1000
 
 
 class Landings(NamedTuple):
-    """Where paths end: the global `vertices` of a cell, and the `weights` that interpolate there."""
+    """Where paths end: a cell's global `vertices`, and the `weights` that interpolate there."""
 
     vertices: np.ndarray
     weights: np.ndarray
@@ -153,7 +153,7 @@ def _walk(
 def _cross_cell(
     gradients: np.ndarray, place: np.ndarray, direction: np.ndarray, distance: float
 ) -> tuple[int, float]:
-    """Move `place` by up to `distance`; return the facet that it met, or -1, and how far it went."""
+    """Move `place` by up to `distance`; return the facet met, or -1, and how far it went."""
     facet = -1
     for k in range(len(place)):
         rate = _dot(gradients[k], direction)

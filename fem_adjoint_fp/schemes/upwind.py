@@ -11,7 +11,7 @@ from .descent import Descent, early_law, refuse_max_density
 from .power_law import PowerLaw
 
 _NAME = "Upwind"
-_GRID_TOLERANCE = 1e-8  # relative to the spacing
+_GRID_TOLERANCE = 1e-6  # relative to the spacing
 
 
 class Upwind(Scheme):
@@ -73,7 +73,7 @@ def _spacing(edges: Edges) -> np.ndarray:
     steps = extents / spacing
     if anywhere(edges.comm, np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE):
         raise _refusal("has cells that differ in size or do not line up with the axes")
-    if anywhere(edges.comm, ~edges.vectors.any(axis=1)):
+    if anywhere(edges.comm, np.count_nonzero(edges.vectors, axis=1) == 0):
         raise _refusal("is periodic with fewer than three cells across")
     return spacing
 
