@@ -107,7 +107,7 @@ class Model(Resumable):
             self._write(file)  # before any sample, so that whatever a kill leaves can be resumed
         if recorder is not None and (recorder.is_empty or targets[0] == self.time):
             self._record(recorder)
-        may_halt, halted = callback is not None or file is not None, False
+        halted = False
         with progress_bar(self.comm, self.time, schedule.end) as show:
             for target in (time for time in targets if time > self.time):
                 while self.time < target and not halted:
@@ -115,7 +115,7 @@ class Model(Resumable):
                     show(self.time)
                     if callback is not None:
                         callback(self)
-                    halted = may_halt and anywhere(self.comm, self._stopping or bool(signals))
+                    halted = anywhere(self.comm, self._stopping or bool(signals))
                 if recorder and (self.time >= target or anywhere(self.comm, self._stopping)):
                     self._record(recorder)
                 if self.time >= schedule.end:

@@ -98,7 +98,7 @@ class Resumable(Stepper):
 
     def _require_alike(self, checkpoint: Checkpoint) -> None:
         saved = checkpoint._progress
-        outflow = self.outflow if isinstance(self, _HasBudget) else {}
+        outflow: dict[str, float] = self.outflow if isinstance(self, _HasBudget) else {}
         for what, there, here in [
             ("model", saved["model"], self._kind()),
             ("fields", sorted(checkpoint.fields), sorted(self._state())),

@@ -31,6 +31,7 @@ class Checkpoint:
     """What `model.save` or `model.run(checkpoint=...)` wrote, on any number of ranks. Collective.
 
     Attributes:
+        path: The file.
         mesh: The mesh, with its physical names.
         fields: The "density" and the "value function", as far as the model has them.
         time: The model's time.

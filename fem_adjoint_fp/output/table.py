@@ -11,8 +11,10 @@ def header_line(names: Iterable[str]) -> bytes:
     cells = ["'" + name if re.match(r"\s*[=+\-@]", name) else name for name in names]
     ordinary = all(re.fullmatch(r"[\w .]+", cell) for cell in cells)
     text = io.StringIO()
-    quoting = csv.QUOTE_MINIMAL if ordinary else csv.QUOTE_ALL
-    csv.writer(text, quoting=quoting, lineterminator="\n").writerow(cells)
+    writer = csv.writer(
+        text, quoting=csv.QUOTE_MINIMAL if ordinary else csv.QUOTE_ALL, lineterminator="\n"
+    )
+    writer.writerow(cells)
     return text.getvalue().replace("\0", "\ufffd").encode(errors="backslashreplace")
 
 
