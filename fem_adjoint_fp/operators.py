@@ -14,6 +14,7 @@ from .errors import StepError
 from .schemes import Discretization
 from .viscosity import Viscosity
 
+_ROUNDING = 1e-15
 _NOT_FINITE = (
     "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
     "takes no root or logarithm of a negative number and does not divide by zero"
@@ -104,7 +105,11 @@ class Operator:
             frozen = Function(V)
             frozen.dat.data_wo[:] = offset / self.edges.mass
             form += frozen * TestFunction(V) * vertex_measure(V)
-        return form + self.discretization.jump_form(added)
+        # Where the added jumps cancel an entry, rounding in the assembly must not turn its sign.
+        graph = self.edges.graph
+        rounding = _ROUNDING * graph.row_maxima(np.abs(self._form_rates.outgoing) + np.abs(added))
+        margin = np.where(added > 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
+        return form + self.discretization.jump_form(added + margin)
 
     def _assemble(self) -> None:
         self._viscosity.check()

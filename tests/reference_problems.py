@@ -85,12 +85,12 @@ def kramers(V, **options):
     return ornstein_uhlenbeck(V, [[0, 1], [-1, -1]], viscosity, (0.65, 0.5), 0.0025, 1, **options)
 
 
-def gibbs(V, **options):
+def gibbs(V, scheme=None, **options):
     """The stationary density in the potential u is exp(-u/ε), normalised."""
     x = points(V)
     viscosity = 0.05 if x.shape[1] == 3 else 0.02
     potential = np.sum((x - 0.5) ** 2, axis=1) / 2
-    generator = fp.Generator(V, quadratic, viscosity)
+    generator = fp.Generator(V, quadratic, viscosity, scheme)
     rho = fp.stationary_density(generator, from_values(V, potential), **options)
     comm, masses = V.mesh().comm, vertex_masses(V)
     assert rho.dat.data_ro.min() >= 0
@@ -99,22 +99,22 @@ def gibbs(V, **options):
     return l1_distance(rho, exact / comm.allreduce(masses @ exact))
 
 
-def cone(V, sign, dt=None, **options):
+def cone(V, sign, dt=None, scheme=None, **options):
     """The greatest error near the tip of u = ±r, against the Hopf–Lax formula at t = 0.15."""
     t, r = 0.15, np.linalg.norm(points(V) - 0.5, axis=1)
     u = from_values(V, sign * r)
-    fp.HamiltonJacobi(fp.Generator(V, quadratic), u, **options).run(t, dt)
+    fp.HamiltonJacobi(fp.Generator(V, quadratic, scheme=scheme), u, **options).run(t, dt)
     exact = np.where((sign > 0) & (r < t), r**2 / (2 * t), sign * r - t / 2)
     errors = np.abs(u.dat.data_ro - exact)[r < 0.25]
     return max(V.mesh().comm.allgather(errors.max(initial=0)))
 
 
-def log_game(n, dt=None, V=None, **options):
+def log_game(n, dt=None, V=None, scheme=None, **options):
     """Against a Fourier solution on 640 points, at t = 3."""
     V = V or circle(n)
     x = points(V)[:, 0]
     u, rho = from_values(V, 0.3 * np.cos(2 * pi * x)), from_values(V, 1)
-    generator = fp.Generator(V, quadratic, 0.01)
+    generator = fp.Generator(V, quadratic, 0.01, scheme)
     run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: ln(rho), **options), 3, dt)
     return l1_distance(rho, np.interp(x, *log_table(), period=1))
 
@@ -125,13 +125,13 @@ def log_table():
     return np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 6), unpack=True)
 
 
-def congestion_game(n, dt=None, V=None, laps=3, **options):
+def congestion_game(n, dt=None, V=None, laps=3, scheme=None, **options):
     """Against the exact travelling wave, which goes round once in unit time."""
     V = V or circle(n)
     x = points(V)[:, 0]
     wave = 1 + np.sin(2 * pi * x) / 2
     u, rho = from_values(V, -np.cos(2 * pi * x) / (4 * pi)), from_values(V, wave)
-    generator = fp.Generator(V, lambda x, p, rho: (1 + p[0]) ** 2 / (2 * rho))
+    generator = fp.Generator(V, lambda x, p, rho: (1 + p[0]) ** 2 / (2 * rho), scheme=scheme)
     run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: 1.5 * rho, **options), laps, dt)
     return l1_distance(rho, wave)
 

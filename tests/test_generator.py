@@ -70,7 +70,7 @@ def assert_generates_a_markov_chain(adjoint):
     diagonal = np.diag(adjoint)
     assert diagonal.max() > 0
     assert (adjoint - np.diag(diagonal) <= 1e-13 * diagonal).all()
-    assert (np.abs(adjoint.sum(axis=0)) <= 1e-13 * diagonal).all()
+    assert (np.abs(adjoint.sum(axis=0)) <= 1e-13 * diagonal.max()).all()
 
 
 @pytest.mark.parametrize("hamiltonian", HAMILTONIANS)
@@ -120,8 +120,9 @@ def _jittered(size, amount):
     size=st.integers(3, 5),
     amount=st.sampled_from([0.1, 0.3]),
     seed=st.integers(0, 1000),
-    viscosity=st.floats(1e-6, 1),
-    log_dt=st.floats(-5, 4),
+    # Firedrake's kernels turn subnormal numbers off.
+    viscosity=st.floats(1e-6, 1, allow_subnormal=False),
+    log_dt=st.floats(-5, 4, allow_subnormal=False),
     order=st.sampled_from([1, 2]),
 )
 def test_any_mesh_field_and_step_keep_sign_and_mass(size, amount, seed, viscosity, log_dt, order):

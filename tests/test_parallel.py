@@ -1,21 +1,28 @@
 """Two ranks give the result of one. Each rank also solves the whole problem alone."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import reference_problems as problems
 from firedrake import COMM_SELF, COMM_WORLD, DirichletBC
 from geometries import circle, cube, from_values, irregular_torus, points, square
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import fem_adjoint_fp as fp
 
 
-def assert_same_on_two_ranks(solve, tolerance=1e-10):
+def assert_same_on_two_ranks(solve, tolerance=1e-10, period=None):
     together, alone = solve(COMM_WORLD), solve(COMM_SELF)
     assert together.function_space().dof_dset.size < alone.function_space().dof_dset.size
-    _, matching = KDTree(points(alone.function_space())).query(points(together.function_space()))
+    known, sought = (points(field.function_space()) for field in (alone, together))
+    if period:  # a vertex on the seam may have the coordinates of either side
+        known, sought = (known + period / 2) % period, (sought + period / 2) % period
+    matching = cdist(sought, known).argmin(axis=1)
     difference = np.abs(together.dat.data_ro - alone.dat.data_ro[matching]).max()
-    assert max(COMM_WORLD.allgather(difference)) <= tolerance * np.abs(alone.dat.data_ro).max()
+    assert max(COMM_WORLD.allgather(difference)) <= tolerance * np.abs(alone.dat.data_ro).max(), (
+        solve
+    )
 
 
 def open_square(comm, **method):
@@ -46,11 +53,11 @@ def constrained_cone(comm, **method):
 
 @pytest.mark.parallel(2)
 def test_stepping_models():
-    for solve in (open_square, torus, constrained_cone):
+    for problem in (open_square, torus, constrained_cone):
         for order in (1, 2):
             for implicit in (False, True):
-                options = {"order": order, "implicit": implicit}
-                assert_same_on_two_ranks(lambda comm: solve(comm, **options), 1e-8)  # noqa: B023
+                solve = partial(problem, order=order, implicit=implicit)
+                assert_same_on_two_ranks(solve, 1e-8, period=1 if problem is torus else None)
 
 
 @pytest.mark.parallel(2)

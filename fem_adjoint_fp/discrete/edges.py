@@ -104,4 +104,4 @@ class Edges:
 
     @cached_property
     def _cells_around(self) -> np.ndarray:
-        return self.graph.collect(np.ones(self.cell_pairs))
+        return self.graph.collect(np.ones(self.cell_pairs)).astype(np.uint16)

@@ -69,7 +69,7 @@ class Graph:
 
     def reversed(self, edge_values: np.ndarray) -> np.ndarray:
         """The value of (j, i), for each edge (i, j)."""
-        result = _take(edge_values, self._reverse)
+        result = _take(edge_values, self._reverse, np.empty(self.size))
         if self.comm.size > 1:
             result[self._crossing] = self._reverse_route.reply(edge_values[self._requested])
         return result
@@ -81,7 +81,8 @@ class Graph:
         return self.halo.extend(vertex_values)[self.columns]
 
     def least_of_ends(self, vertex_values: np.ndarray) -> np.ndarray:
-        return _least_of_ends(self.offsets, self.columns, self.halo.extend(vertex_values))
+        local = self.halo.extend(vertex_values)
+        return _least_of_ends(self.offsets, self.columns, local, np.empty(self.size))
 
     def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
         return _row_sums(self.offsets, edge_values)
@@ -129,12 +130,15 @@ class Rates:
     def fluxes(self, density: np.ndarray) -> np.ndarray:
         """The net flux from j into i, for each edge (i, j)."""
         graph = self.graph
-        local = graph.halo.extend(density)
-        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local)
+        local, fluxes = graph.halo.extend(density), np.empty(graph.size)
+        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local, fluxes)
 
     def net_inflow(self, density: np.ndarray) -> np.ndarray:
         """-L* density, summed from fluxes so that it cancels between vertices."""
         return self.graph.row_sums(self.fluxes(density))
+
+
+# Arrays of edges are made by NumPy and not in these loops: only its allocations get huge pages.
 
 
 @numba.njit(cache=True)
@@ -150,16 +154,16 @@ def _raise_at(target: np.ndarray, positions: np.ndarray, values: np.ndarray) -> 
 
 
 @numba.njit(cache=True)
-def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    taken = np.empty(len(positions))
+def _take(values: np.ndarray, positions: np.ndarray, taken: np.ndarray) -> np.ndarray:
     for k in range(len(positions)):
         taken[k] = values[positions[k]]
     return taken
 
 
 @numba.njit(cache=True)
-def _least_of_ends(offsets: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    least = np.empty(len(columns))
+def _least_of_ends(
+    offsets: np.ndarray, columns: np.ndarray, values: np.ndarray, least: np.ndarray
+) -> np.ndarray:
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
             least[k] = min(values[i], values[columns[k]])
@@ -197,8 +201,8 @@ def _fluxes(
     incoming: np.ndarray,
     outgoing: np.ndarray,
     density: np.ndarray,
+    fluxes: np.ndarray,
 ) -> np.ndarray:
-    fluxes = np.empty(len(columns))
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
             fluxes[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i]

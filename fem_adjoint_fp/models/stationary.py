@@ -47,13 +47,7 @@ def stationary_density(
     limit = _LongTimeLimit(operator, options)
     density = _unique_density(limit, operator.rates)
     if order == 2:
-        equation = DensityEquation(operator, [], [], order)
-        equation.refresh()
-        accurate = equation.accurate_rates()
-        if anywhere(limit.comm, operator.rates.outgoing > accurate.outgoing):
-            unlimited = _LongTimeLimit(operator, options, pivoting=True)
-            unlimited.use(accurate)
-            density = _corrected(limit, operator.rates, accurate, density, unlimited.of(density))
+        density = _corrected(limit, operator, options, density)
     rho.dat.data_wo[:] = density
     return rho
 
@@ -96,15 +90,19 @@ def _unique_density(limit: _LongTimeLimit, rates: Rates) -> np.ndarray:
 
 
 def _corrected(
-    limit: _LongTimeLimit,
-    monotone: Rates,
-    accurate: Rates,
-    density: np.ndarray,
-    galerkin: np.ndarray,
+    limit: _LongTimeLimit, operator: Operator, options: SolverOptions, density: np.ndarray
 ) -> np.ndarray:
     """The Galerkin density if it is nowhere negative; else the viscosity goes back as jumps."""
-    graph = monotone.graph
+    equation = DensityEquation(operator, [], [], order=2)
+    equation.refresh()
+    graph, monotone, accurate = equation.graph, operator.rates, equation.accurate_rates()
     viscosity = monotone.outgoing - accurate.outgoing
+    if not anywhere(limit.comm, viscosity > 0):
+        return density
+    # Without noise a checkerboard is stationary too. This trace of viscosity, O(h²), damps it.
+    unlimited = _LongTimeLimit(operator, options, pivoting=True)
+    unlimited.use(accurate.plus(0.1 * operator.edges.relative_size**2 * viscosity))
+    galerkin = unlimited.of(density)
     if not anywhere(limit.comm, ~(galerkin >= 0)):
         return galerkin
     if total(limit.comm, limit.mass * np.abs(galerkin)) < 1.1:
