@@ -76,3 +76,10 @@ def files_limited_to(size):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def run_each(tmp_path, *checks):
+    for check in checks:
+        folder = shared(tmp_path) / check.__name__
+        folder.mkdir(exist_ok=True)
+        check(folder)

@@ -28,6 +28,7 @@ from results import (
     integral,
     point_values,
     read_grid,
+    run_each,
     series,
     series_times,
     shared,
@@ -45,7 +46,6 @@ def record_once(folder, fields):
     return read_grid(series(folder)[0][1])
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_run_writes_physical_times_named_fields_and_the_budget(tmp_path):
     folder, model = shared(tmp_path) / "new" / "folder", drifting(interval(20))
     model.run(0.3, output=folder, samples=3)
@@ -100,8 +100,7 @@ def test_values_stand_at_their_points_and_infinity_stays_out_of_the_colour_range
     assert list(vtk_to_numpy(sample.GetCellData().GetArray("cell"))) == list(range(32))
 
 
-@pytest.mark.parallel(2)
-def test_a_rank_may_have_no_cells(tmp_path):
+def test_one_cell_is_enough_for_any_number_of_ranks(tmp_path):
     V = interval(1)
     sample = record_once(shared(tmp_path), {"density": from_values(V, 3)})
     assert integral(sample, "density") == pytest.approx(3)
@@ -123,7 +122,6 @@ def test_no_column_is_a_spreadsheet_formula(tmp_path):
     assert list(table(tmp_path)) == ["time", "'=1+1"]
 
 
-@pytest.mark.parallel([1, 2])
 def test_results_are_replaced_only_when_asked(tmp_path):
     folder, V = shared(tmp_path), interval(8)
     drifting(V).run(0.2, output=folder, samples=4)
@@ -183,7 +181,6 @@ def test_a_step_that_fails_leaves_the_output_so_far(tmp_path):
     assert series_times(tmp_path) == pytest.approx(np.linspace(0, 1, 11))
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_full_disk_on_one_rank_is_a_clear_error_on_all_and_the_run_can_go_on(tmp_path):
     folder, model = shared(tmp_path), drifting(interval(20))
     model.run(0.1, output=folder, samples=1)
@@ -226,7 +223,6 @@ def test_progress_shows_only_on_a_terminal(is_terminal, monkeypatch):
     assert bool(stream.getvalue()) == is_terminal
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_canvas_collects_and_draws_on_the_first_rank(tmp_path):
     V = interval(8)
     canvas = fp.Canvas(V)
@@ -242,3 +238,16 @@ def test_a_canvas_collects_and_draws_on_the_first_rank(tmp_path):
     fp.Canvas(V).save(file, {"$ per door": from_values(V, np.where(x < 0.9, x, np.inf))})
     is_coloured = np.ptp(imread(file)[:, :, :3], axis=2) > 0.2
     assert 0.3 < is_coloured.mean() < 0.6
+
+
+@pytest.mark.parallel(2)
+def test_output_on_two_ranks(tmp_path):
+    """One test for all, since starting the ranks costs more than these checks."""
+    run_each(
+        tmp_path,
+        test_a_run_writes_physical_times_named_fields_and_the_budget,
+        test_one_cell_is_enough_for_any_number_of_ranks,
+        test_results_are_replaced_only_when_asked,
+        test_a_full_disk_on_one_rank_is_a_clear_error_on_all_and_the_run_can_go_on,
+        test_a_canvas_collects_and_draws_on_the_first_rank,
+    )
