@@ -31,6 +31,7 @@ class Continuation:
         self._game, self._options, self._show = game, options, show
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self.residuals: list[float] = []
+        self._may_sketch = True
 
     def run(self) -> np.ndarray:
         """The last state, with exact mass. The last of `residuals` is its own, in the true game."""
@@ -54,6 +55,9 @@ class Continuation:
         if is_solved and viscosity == self._least:
             return last
         instant.extra_viscosity = 0.0
+        self._game.sketch(False)
+        last = self._game.adopted(last)
+        self._game.rescale(last)
         return self._conserving(last)
 
     @property
@@ -61,12 +65,24 @@ class Continuation:
         return len(self.residuals) > self._max_iterations
 
     def _attempt(self, state: np.ndarray | None, viscosity: float) -> tuple[np.ndarray, bool]:
+        """A game on the way is solved as a sketch, until that fails."""
+        if self._game.sketch(self._may_sketch and viscosity > self._least):
+            sketched, self._may_sketch = self._solve(state, viscosity)
+            if self._may_sketch or self._is_spent:
+                return sketched, self._may_sketch
+            self._game.sketch(False)
+        reached, is_solved = self._solve(state, viscosity)
+        self._may_sketch &= is_solved
+        return reached, is_solved
+
+    def _solve(self, state: np.ndarray | None, viscosity: float) -> tuple[np.ndarray, bool]:
         game = self._game
         game.instant.extra_viscosity = viscosity - self._least
         if state is None:
             state = game.first_guess()
             game.rescale(state)
             state[0] += Newton(game, self._options).policy_change(state)
+        state = game.adopted(state)
         game.rescale(state)
         if viscosity > self._least:
             state = self._iterate(state, _ON_THE_WAY)

@@ -57,6 +57,14 @@ class Game(ABC):
     def destroy(self) -> None:
         """Free PETSc's memory now. Collective."""
 
+    def sketch(self, is_sketch: bool) -> bool:
+        """Become a cheaper game with a similar solution, or the true one. Returns if cheaper."""
+        return False
+
+    def adopted(self, state: np.ndarray) -> np.ndarray:
+        """A state of the sketch or of the true game, as one of the game at hand."""
+        return state
+
     def norm(self, defect: np.ndarray) -> float:
         return float(np.sqrt(total(self.comm, np.square(self.weights * defect))))
 

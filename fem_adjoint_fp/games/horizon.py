@@ -16,6 +16,8 @@ from .krylov import gmres
 from .sweeps import Sweeps
 from .timeline import Timeline
 
+_NOISE = 1e-12  # of a linear solve, relative to the greatest density
+
 
 class Horizon(Game):
     """`entered` holds, by label, the mass that came in during each step of the last `conserving`.
@@ -35,21 +37,31 @@ class Horizon(Game):
         self.timeline, self._start, self._held = timeline, start, held
         self.duration = timeline.times[-1]
         self._terminal = Cost(terminal_cost, "terminal cost", instant.edges, instant.t, instant.rho)
-        given = []
-        for time in timeline.times:
-            instant.t.assign(time)
-            given.append(held.values())
-        self._given = np.stack(given, axis=1)
+        self._full = timeline
+        self._given = self._held_values()
         self._sweeps = Sweeps(instant, timeline)
         self._solver = EdgeSolver(instant.edges, SolverOptions())
         self.entered: dict[str | None, np.ndarray] = {}
 
     def first_guess(self) -> np.ndarray:
-        state = np.zeros((2, self.timeline.steps + 1, len(self._start)))
-        state[1] = self._start
+        """Nobody steers, and the density moves as the monotone scheme has it."""
+        state = self.adopted(np.stack([np.zeros_like(self._start), self._start])[:, None])
+        rho, whole = state[1], np.ones(len(self._start))
+        for k in range(self.timeline.steps):
+            self.instant.visit(self.timeline.stage_times[k], state[0, k], rho[k])
+            stage = self._jump(self.instant.rates, whole, rho[k], rho[k + 1])[0]
+            rho[k + 1] = np.abs(stage)  # a sink may overdraw a crowd that does not steer
+        return state
+
+    def sketch(self, is_sketch: bool) -> bool:
+        self.timeline = self._sweeps.timeline = self._full.thinned() if is_sketch else self._full
+        self._given = self._held_values()
+        return self.timeline.steps < self._full.steps
+
+    def adopted(self, state: np.ndarray) -> np.ndarray:
+        state = self.timeline.resampled(state)
         state[:, :, self._held.vertices] = self._given
         state[1, 0] = self._start
-        state[1] = np.abs(self.conserving(state, order=1)[1])
         return state
 
     def rescale(self, state: np.ndarray) -> None:
@@ -109,20 +121,21 @@ class Horizon(Game):
     def value_correction(self, defect: np.ndarray) -> np.ndarray:
         return self._sweeps.backward(defect)
 
-    def conserving(self, state: np.ndarray, order: int | None = None) -> np.ndarray:
+    def conserving(self, state: np.ndarray) -> np.ndarray:
         """Steps the density with the jump rates of `state`, each step by an M-matrix."""
         instant, timeline = self.instant, self.timeline
         moved = state.copy()
-        self.entered = defaultdict(lambda: np.zeros(timeline.steps))
+        entered: dict[str | None, np.ndarray] = defaultdict(lambda: np.zeros(timeline.steps))
         for k in range(timeline.steps):
             self._visit(state, k)
-            if order == 1:
-                rates, ratio = instant.rates, np.ones(len(self._start))
-            else:
-                rates = instant.jump_rates()
-                ratio = timeline.stage_ratio(state[1], k, instant.floor)
-            moved[1, k + 1] = self._jump(k, rates, ratio, moved[1, k], state[1, k + 1])
-        self.entered = {label: self.comm.allreduce(mass) for label, mass in self.entered.items()}
+            ratio = timeline.stage_ratio(state[1], k, instant.floor)
+            stage, gone = self._jump(instant.jump_rates(), ratio, moved[1, k], state[1, k + 1])
+            moved[1, k + 1] = np.where(self._held.vertices, state[1, k + 1], stage / ratio)
+            for label, door in self._held.doors.items():
+                entered[label][k] -= gone[door].sum()
+            for exchange in instant.exchanges:
+                entered[exchange.label][k] += timeline.dt * exchange.inflow(stage).sum()
+        self.entered = {label: self.comm.allreduce(mass) for label, mass in entered.items()}
         return moved
 
     def expected_cost(self, state: np.ndarray, change: np.ndarray) -> float:
@@ -144,10 +157,20 @@ class Horizon(Game):
         change[:, self._held.vertices] = 0
         return change
 
+    def _held_values(self) -> np.ndarray:
+        values = []
+        for time in self.timeline.times:
+            self.instant.t.assign(time)
+            values.append(self._held.values())
+        return np.stack(values, axis=1)
+
     def _jump(
-        self, k: int, rates: Rates, ratio: np.ndarray, old: np.ndarray, given: np.ndarray
-    ) -> np.ndarray:
-        """The density after step k, in which `ratio` times that density jumps at `rates`."""
+        self, rates: Rates, ratio: np.ndarray, old: np.ndarray, given: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A step from `old`, in which `ratio` times the new density jumps at `rates`.
+
+        Returns that product, and the mass that left at each vertex where the density is `given`.
+        """
         instant, dt, held = self.instant, self.timeline.dt, self._held.vertices
         graph, mass = instant.graph, instant.mass
         gain, loss = instant.gain_and_loss()
@@ -166,11 +189,6 @@ class Horizon(Game):
         stage[held] = (ratio * given)[held]
         # Pivoting or iterating leaves noise of either sign where nobody is. Jacobi's step does not.
         arriving = dt * graph.row_sums(rates.incoming * graph.at_end(np.abs(stage)))
-        stage = np.where(held | (stage > 0), stage, (right + arriving) / diagonal)
-
-        gone = surplus()
-        for label, door in self._held.doors.items():
-            self.entered[label][k] -= gone[door].sum()
-        for exchange in instant.exchanges:
-            self.entered[exchange.label][k] += dt * exchange.inflow(stage).sum()
-        return np.where(held, given, stage / ratio)
+        is_noise = (stage < 0) & (stage > -_NOISE * largest(self.comm, stage))
+        stage = np.where(is_noise, (right + arriving) / diagonal, stage)
+        return stage, surplus()

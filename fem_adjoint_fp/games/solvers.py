@@ -10,7 +10,9 @@ from firedrake import Constant, DirichletBC, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import DENSITY_CONDITIONS, Conditions, StateConstraint, checked_conditions
+from ..discrete.parallel import smallest
 from ..discrete.space import require_field
+from ..errors import StepError
 from ..expressions import Data
 from ..generator import Generator
 from ..models.arguments import checked_clock, checked_order, require_density, require_positive
@@ -143,6 +145,11 @@ class _Run:
                 solution = build(state, path.residuals, exploitability(game, state))
         finally:
             game.destroy()
+        if (lowest := smallest(game.comm, state[1])) < 0:
+            raise StepError(
+                f"the density would become negative ({lowest:.3g}): an outflow or a sink takes "
+                "more than is there; weaken it, or let it vanish with rho"
+            )
         if not path.residuals[-1] <= self._tolerance:
             raise GameNotSolved(self._failure(solution), solution)
         if self._output is not None:

@@ -8,8 +8,10 @@ from .timeline import Timeline
 
 
 class Sweeps:
+    """`timeline` may be replaced by one of fewer steps."""
+
     def __init__(self, instant: Instant, timeline: Timeline) -> None:
-        self._timeline = timeline
+        self.timeline = timeline
         self._graph, self._mass = instant.graph, instant.mass
         steps = timeline.steps
         self._value_solvers = StepSolvers(instant.edges, steps, instant.held)
@@ -19,7 +21,7 @@ class Sweeps:
 
     def set(self, k: int, tangent: Tangent, slopes: tuple[np.ndarray, np.ndarray]) -> None:
         """Take the derivatives in step k. `slopes` are those of its stage's density."""
-        timeline, dt = self._timeline, self._timeline.dt
+        timeline, dt = self.timeline, self.timeline.dt
         self._by_new[k], self._by_past[k] = slopes
         self._steering[k] = dt * tangent.steering
         rates = tangent.value_rates
@@ -31,7 +33,7 @@ class Sweeps:
 
     def backward(self, defect: np.ndarray) -> np.ndarray:
         """The change of u that changes the value equation's defect by this much."""
-        timeline = self._timeline
+        timeline = self.timeline
         u = np.empty_like(defect)
         u[-1] = defect[-1]
         for k in reversed(range(timeline.steps)):
@@ -44,7 +46,7 @@ class Sweeps:
 
     def forward(self, defect: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The same for ρ, while u changes by `u`: at each time, and at each stage and the end."""
-        timeline = self._timeline
+        timeline = self.timeline
         rho, stages = np.zeros((2, *defect.shape))
         for k in range(timeline.steps):
             known = self._by_past[k] / self._by_new[k] * timeline.density_past(rho, k)

@@ -12,6 +12,7 @@ from . import ratio_limiter
 
 _LAG = 7 / 16  # the weight of the past
 _OLDER = 1 / 7  # the share of the older value in the past
+_THINNING, _FEWEST_STEPS = 5, 16
 
 
 class Timeline:
@@ -19,6 +20,17 @@ class Timeline:
         self.steps, self.dt, self._order = steps, t_end / steps, order
         self.times = np.linspace(0, t_end, steps + 1)
         self.stage_times = self.times[:-1] + (self.dt / 2 if order == 2 else 0)
+
+    def thinned(self) -> "Timeline":
+        steps = min(self.steps, max(self.steps // _THINNING, _FEWEST_STEPS))
+        return Timeline(self.times[-1], steps, self._order)
+
+    def resampled(self, state: np.ndarray) -> np.ndarray:
+        """A state of any number of steps, interpolated to these times."""
+        last = state.shape[1] - 1
+        earlier, later_share = np.divmod(np.arange(self.steps + 1) * last, self.steps)
+        weight = later_share[:, None] / self.steps
+        return (1 - weight) * state[:, earlier] + weight * state[:, np.minimum(earlier + 1, last)]
 
     def value_lag(self, k: int) -> float:
         return _LAG if self._order == 2 and k < self.steps - 1 else 0.0
