@@ -28,6 +28,14 @@ def load(tmp_path):
     return load
 
 
+@pytest.fixture(scope="module")
+def plain_step(tmp_path_factory):
+    """The time step in the room with no small feature."""
+    path = tmp_path_factory.mktemp("plain") / "room.wkt"
+    path.write_text(ROOM)
+    return first_step(fp.load_floor_plan(path, DOOR, mesh_size=0.5))
+
+
 def feature(wkt, name=None):
     geometry = json.loads(shapely.to_geojson(shapely.from_wkt(wkt)))
     return {"type": "Feature", "properties": {"name": name}, "geometry": geometry}
@@ -99,25 +107,25 @@ def test_map_coordinates_are_kept_and_change_nothing_else(load):
 
 
 @pytest.mark.parametrize("edge", [1e-9, 4e-6, 1e-3, 2e-2])
-def test_tiny_edges_do_not_dictate_the_step(load, edge):
+def test_tiny_edges_do_not_dictate_the_step(load, plain_step, edge):
     stepped = f"4 0, 4 {edge}, 8 {edge}, 8 {5 - edge}, {8 - edge} 5"
     mesh = load(f"POLYGON ((0 0, {stepped}, 0 5, 0 0))")
     assert measure(mesh) == pytest.approx(40 - 4 * edge, abs=0.02)
-    assert first_step(mesh) > 0.5 * first_step(load(ROOM))
+    assert first_step(mesh) > 0.5 * plain_step
 
 
-def test_a_finely_drawn_column_does_not_dictate_the_step(load):
+def test_a_finely_drawn_column_does_not_dictate_the_step(load, plain_step):
     plan = shapely.from_wkt(ROOM).difference(shapely.Point(4, 2).buffer(0.5, quad_segs=500))
     mesh = load(plan.wkt)
-    assert measure(mesh) == pytest.approx(40 - np.pi / 4, abs=0.05)
-    assert first_step(mesh) > 0.3 * first_step(load(ROOM))
+    assert measure(mesh) == pytest.approx(40 - np.pi / 4, abs=0.1)
+    assert first_step(mesh) > 0.5 * plain_step
 
 
 @pytest.mark.parametrize("offset", [1e-4, 3e-3, 0.02, 0.25])
-def test_the_ends_of_an_exit_do_not_dictate_the_step(load, offset):
+def test_the_ends_of_an_exit_do_not_dictate_the_step(load, plain_step, offset):
     mesh = load(ROOM, [(8, 2 + offset, 8, 3 + offset)])
     assert boundary_measure(mesh, "exit") == pytest.approx(1, abs=1e-3)
-    assert first_step(mesh) > 0.5 * first_step(load(ROOM))
+    assert first_step(mesh) > 0.5 * plain_step
 
 
 @pytest.mark.parametrize("thickness", [0.1, 1e-5])

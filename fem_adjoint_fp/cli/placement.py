@@ -78,7 +78,7 @@ class _Floor:
             place = start["place"]
             if isinstance(place, str):
                 (ids,) = region_ids(self._mesh, place).values()
-                cells = self._mesh.cell_subset(ids).indices
+                cells = np.concatenate([self._mesh.cell_subset(value).indices for value in ids])
                 shares.dat.data[rows[cells[cells < len(rows)]]] = 1
             else:
                 boxes.append(shapely.box(*place))

@@ -32,7 +32,7 @@ def mesh_plan(
         raise ValueError("the plan encloses no area; give the walkable area as a polygon.")
     size = mesh_size or _default_mesh_size(floor.area)
     # Each vertex inside has two equilateral triangles to itself.
-    check_vertex_count((floor.area / size / np.sqrt(0.75) + floor.length / 2) / size, max_vertices)
+    check_vertex_count((floor.area / size / 0.75**0.5 + floor.length / 2) / size, max_vertices)
     rooms = close_gaps(floor, min(size / 4, 0.15), size, origin)
     if not rooms:
         raise ValueError("the plan is nowhere wide enough to walk in; give it in metres.")

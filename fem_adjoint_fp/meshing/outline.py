@@ -4,7 +4,6 @@ import heapq
 
 import numpy as np
 import shapely
-from scipy.spatial import KDTree
 
 from .walkable import NOISE
 
@@ -21,7 +20,7 @@ def boundary_loops(
         for room in rooms
     ]
     outline = _Outline([_subdivide(ring, mesh_size) for room in rings for ring in room])
-    outline.remove_short_edges(mesh_size / 4, tolerance)
+    outline.remove_short_edges(mesh_size / 2, tolerance)
     loops = iter(outline.loops())
     return [[next(loops) for _ in room] for room in rings]
 
@@ -44,7 +43,7 @@ class _Outline:
         self.after = np.concatenate([np.roll(members, -1) for members in self.members])
         self.first_after = self.after.copy()
         self.kept = np.ones(len(self.points), dtype=bool)
-        self.tree = KDTree(self.points)
+        self.tree = shapely.STRtree(shapely.points(self.points))
 
     def loops(self) -> list[np.ndarray]:
         return [self.points[members[self.kept[members]]] for members in self.members]
@@ -82,7 +81,6 @@ class _Outline:
         if shapely.distance(chord, shapely.points(self.points[replaced])).max() > tolerance:
             return False
         # The new edge would cross another wall only if that had a vertex in the cut corner.
-        near = self.tree.query_ball_point(self.points[vertex], lengths.max() + NOISE)
-        others = self.points[[other for other in near if self.kept[other] and other not in corner]]
         cut = shapely.MultiPoint(self.points[corner]).convex_hull
-        return not shapely.dwithin(cut, shapely.points(others), NOISE).any()
+        near = self.tree.query(cut, predicate="dwithin", distance=NOISE)
+        return not any(self.kept[other] and other not in corner for other in near)
