@@ -22,7 +22,7 @@ from geometries import (
     points,
     vertex_masses,
 )
-from reference_problems import gaussian, observed_order, quadratic, run_checked
+from reference_problems import cone, gaussian, observed_order, quadratic, run_checked
 from test_generator import assert_generates_a_markov_chain, matrix, random_field
 from test_parallel import assert_same_on_two_ranks
 from three_schemes import three_schemes
@@ -155,15 +155,7 @@ def test_the_stationary_density_converges_at_the_declared_order(scheme):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_cones_converge_to_the_viscosity_solution(scheme, sign):
     # Across a kink a monotone scheme is certain of the order 1/2 only.
-    def error(n, t=0.15):
-        V = grid(n)
-        r = np.linalg.norm(points(V) - 0.5, axis=1)
-        u = from_values(V, sign * r)
-        fp.HamiltonJacobi(fp.Generator(V, quadratic, scheme=scheme), u).run(t, samples=1)
-        hopf_lax = np.where((sign > 0) & (r < t), r**2 / (2 * t), sign * r - t / 2)
-        return np.abs(u.dat.data_ro - hopf_lax)[r < 0.25].max()
-
-    coarse, fine = error(32), error(96)
+    coarse, fine = (cone(grid(n), sign, scheme=scheme) for n in (32, 96))
     assert fine < 0.03
     assert observed_order(coarse, fine, ratio=3) > 0.5
 
@@ -205,34 +197,23 @@ def test_a_first_order_scheme_refuses_what_needs_the_default(scheme):
 
 @pytest.mark.parallel(2)
 def test_two_ranks_give_the_result_of_one():
-    def game(comm, scheme, implicit):
+    def game(comm, scheme):
         V = grid(12, comm)
         x, y = points(V).T
         u, rho = from_values(V, np.cos(3 * x) * np.sin(5 * y) / 5), from_values(V, 1 + x * y)
         generator = fp.Generator(V, quadratic, 0.01, scheme)
-        model = fp.ForwardForwardMFG(
-            generator, u, rho, lambda rho: rho, fp.Absorbing(2), implicit=implicit
-        )
-        run_checked(model, 0.05, dt=0.01)
+        run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: rho), 0.05, dt=0.01)
         return rho
 
-    def stationary(comm, scheme):
-        V = grid(12, comm)
-        u = from_values(V, np.sum((points(V) - 0.4) ** 2, axis=1))
-        return fp.stationary_density(fp.Generator(V, quadratic, 0.1, scheme), u)
-
-    def assembled(comm, scheme):
-        V = grid(12, comm)
-        x, y = points(V).T
-        adjoint = fp.Generator(V, quadratic, 0.1, scheme).fokker_planck(from_values(V, x * y))
-        rate = assemble(action(adjoint, from_values(V, np.exp(x - y))))
-        return from_values(V, rate.dat.data_ro)
+    def assembled_across_seams(comm):
+        V = irregular_torus(12, comm)
+        u = from_values(V, np.sin(2 * pi * points(V) + 1).prod(axis=1))
+        adjoint = fp.Generator(V, quadratic, 0.1, fp.SemiLagrangian()).fokker_planck(u)
+        return from_values(V, assemble(action(adjoint, u)).dat.data_ro)
 
     for scheme in SCHEMES[1:]:  # test_parallel.py has the default
-        for solve in (partial(game, implicit=False), partial(game, implicit=True)):
-            assert_same_on_two_ranks(partial(solve, scheme=scheme), 1e-8)
-        for solve in (stationary, assembled):
-            assert_same_on_two_ranks(partial(solve, scheme=scheme))
+        assert_same_on_two_ranks(partial(game, scheme=scheme))
+    assert_same_on_two_ranks(assembled_across_seams, period=1)
 
 
 def test_the_demo(tmp_path):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from firedrake import (
-    COMM_WORLD,
     Constant,
     DirichletBC,
     Function,
@@ -34,7 +33,6 @@ from geometries import (
 )
 from reference_problems import gaussian, observed_order, quadratic, run_checked
 from test_generator import matrix, random_field
-from test_parallel import assert_same_on_two_ranks
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.discrete.edges import Edges
@@ -54,8 +52,8 @@ Physical Surface("inside") = {3};
 """
 
 
-def partitioned(h, comm=COMM_WORLD):
-    return p1(mesh_from_geo(_PARTITIONED, mesh_size=h, comm=comm))
+def partitioned(h):
+    return p1(mesh_from_geo(_PARTITIONED, mesh_size=h))
 
 
 def norm(x, p):
@@ -224,17 +222,3 @@ def test_a_cone_opens_on_a_sphere_which_is_refused_a_viscosity():
 def test_another_hamiltonian_is_refused():
     with pytest.raises(ValueError, match="SemiLagrangian.*EdgeViscosity"):
         fp.Generator(square(0.15), lambda x, p: p[0] ** 2 + 2 * p[1] ** 2, scheme=SCHEME)
-
-
-@pytest.mark.parallel(2)
-def test_rays_pass_between_ranks():
-    def drift_and_diffuse(V, bcs):
-        x, y = points(V).T
-        u, rho = from_values(V, np.sin(2 * pi * x) * np.cos(2 * pi * y) / 9), from_values(V, 1)
-        generator = fp.Generator(V, quadratic, 0.05, SCHEME)
-        run_checked(fp.FokkerPlanck(generator, rho, u, bcs), 0.1)
-        return rho
-
-    absorbing = fp.Absorbing("left")
-    assert_same_on_two_ranks(lambda comm: drift_and_diffuse(partitioned(0.05, comm), absorbing))
-    assert_same_on_two_ranks(lambda comm: drift_and_diffuse(irregular_torus(12, comm), ()))

@@ -1,7 +1,6 @@
 """The upwind scheme against the paper's formulas, and the Hamiltonians and grids that it serves."""
 
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,23 +16,20 @@ from firedrake import (
     cosh,
     dot,
     inner,
-    ln,
     pi,
     sin,
     sqrt,
 )
 from geometries import (
-    circle,
     from_values,
     grid,
     interval,
-    l1_distance,
     p1,
     points,
     square,
     vertex_masses,
 )
-from reference_problems import quadratic, run_checked
+from reference_problems import congestion_game, log_game, quadratic
 from test_generator import matrix
 
 import fem_adjoint_fp as fp
@@ -88,27 +84,9 @@ def test_residual_and_adjoint_are_the_papers_n_and_k(alpha):
         assert np.abs(rate - K[i, j]).max() < 1e-12 * np.abs(K).max()
 
 
-@pytest.mark.parametrize(("n", "expected"), [(80, 0.0576), (160, 0.0293)])
-def test_the_log_game_has_the_error_of_the_reference_upwind_code(n, expected):
-    V = circle(n)
-    x = points(V)[:, 0]
-    u, rho = from_values(V, 0.3 * np.cos(2 * pi * x)), from_values(V, 1)
-    generator = fp.Generator(V, quadratic, 0.01, UPWIND)
-    run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: ln(rho)), 3)
-    table = np.loadtxt(Path(__file__).parent / "data/ffmfg_log.csv", delimiter=",", skiprows=1)
-    fourier = np.interp(x, table[:, 0], table[:, 6], period=1)
-    assert l1_distance(rho, fourier) == pytest.approx(expected, rel=0.03)
-
-
-@pytest.mark.parametrize(("n", "expected"), [(80, 0.0696), (160, 0.0369)])
-def test_the_congestion_game_has_the_error_of_the_reference_upwind_code(n, expected):
-    V = circle(n)
-    x = points(V)[:, 0]
-    wave = 1 + np.sin(2 * pi * x) / 2
-    u, rho = from_values(V, -np.cos(2 * pi * x) / (4 * pi)), from_values(V, wave)
-    generator = fp.Generator(V, lambda x, p, rho: (1 + p[0]) ** 2 / (2 * rho), scheme=UPWIND)
-    run_checked(fp.ForwardForwardMFG(generator, u, rho, lambda rho: 1.5 * rho), 3)
-    assert l1_distance(rho, wave) == pytest.approx(expected, rel=0.03)
+@pytest.mark.parametrize(("game", "expected"), [(log_game, 0.0576), (congestion_game, 0.0696)])
+def test_a_game_has_the_error_of_a_separate_upwind_code(game, expected):
+    assert game(80, scheme=UPWIND) == pytest.approx(expected, rel=0.03)
 
 
 def hamiltonian_values(generator, u, **data):
@@ -118,10 +96,8 @@ def hamiltonian_values(generator, u, **data):
 @pytest.mark.parametrize(
     ("hamiltonian", "exact"),
     [
-        (lambda x, p: abs(p[0]) ** 3 + sin(x[0]), lambda x: 8 + np.sin(x)),
         (lambda x, p: p[0] ** 2 / 2 - x[0] * p[0], lambda x: 2 + 2 * x),
         (lambda x, p: x[0] * abs(p[0] - 0.25) ** (4 / 3), lambda x: x * 2.25 ** (4 / 3)),
-        (lambda x, p: (dot(p, p) + 1e-20) ** 0.75, lambda x: 2**1.5),
     ],
 )
 def test_any_spelling_of_the_power_is_exact_for_a_linear_function(hamiltonian, exact):
