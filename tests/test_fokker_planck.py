@@ -74,6 +74,32 @@ def test_a_changed_constant_or_value_function_is_followed():
     assert rho.dat.data_ro == pytest.approx(gibbs, rel=1e-3)
 
 
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("dt", [1e6, 1e12, 1e30])
+def test_an_endless_step_ends_in_the_uniform_density(dt, order):
+    model = drifting_wave(implicit=True, order=order)
+    run_checked(model, dt, dt)
+    assert model.rho.dat.data_ro == pytest.approx(1, abs=1e-6)
+
+
+def test_an_endless_step_with_a_source_is_refused():
+    with pytest.raises(fp.StepError, match="rounding would lose the mass budget"):
+        drifting_wave(implicit=True, source=1).advance(1e30)
+
+
+def test_a_viscosity_that_follows_the_density_gives_barenblatts_solution():
+    V = interval(100)
+
+    def exact(t):
+        return np.maximum(0.05 - (points(V)[:, 0] - 0.5) ** 2 / (12 * t ** (2 / 3)), 0) / np.cbrt(t)
+
+    for implicit in (False, True):
+        rho = from_values(V, exact(0.01))
+        generator = fp.Generator(V, lambda x, p: 0, viscosity=2 * rho)
+        run_checked(fp.FokkerPlanck(generator, rho, implicit=implicit), 0.05)
+        assert np.abs(rho.dat.data_ro - exact(0.06)).mean() < 1e-4
+
+
 def test_a_viscosity_that_turns_negative_is_refused():
     viscosity = Constant(0.01)
     model = drifting_wave(viscosity=viscosity)

@@ -87,6 +87,10 @@ class Graph:
     def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
         return _row_sums(self.offsets, edge_values)
 
+    def net(self, fluxes: np.ndarray) -> np.ndarray:
+        """Row sums that lose no mass to rounding, though far more passes through than stays."""
+        return _compensated_row_sums(self.offsets, fluxes)
+
     def row_maxima(self, edge_values: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(edge_values, self.offsets[:-1].astype(np.intp))
 
@@ -135,7 +139,7 @@ class Rates:
 
     def net_inflow(self, density: np.ndarray) -> np.ndarray:
         """-L* density, summed from fluxes so that it cancels between vertices."""
-        return self.graph.row_sums(self.fluxes(density))
+        return self.graph.net(self.fluxes(density))
 
 
 # Arrays of edges are made by NumPy and not in these loops: only its allocations get huge pages.
@@ -178,6 +182,19 @@ def _row_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
         for k in range(offsets[i], offsets[i + 1]):
             row += values[k]
         sums[i] = row
+    return sums
+
+
+@numba.njit(cache=True)
+def _compensated_row_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.empty(len(offsets) - 1)
+    for i in range(len(sums)):
+        row = lost = 0.0
+        for k in range(offsets[i], offsets[i + 1]):
+            before, row = row, row + values[k]
+            taken = row - before
+            lost += (before - (row - taken)) + (values[k] - taken)
+        sums[i] = row + lost
     return sums
 
 

@@ -79,13 +79,13 @@ class Halo:
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The maximum over all ranks; NaN if any value is NaN, -inf if there is none."""
-    local = float(np.max(values, initial=-np.inf))
+    local = float(np.asarray(values).max(initial=-np.inf))
     return local if comm.size == 1 else float(np.max(comm.allgather(local)))
 
 
 def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The minimum over all ranks; NaN if any value is NaN, inf if there is none."""
-    return -largest(comm, -float(np.min(values, initial=np.inf)))
+    return -largest(comm, -float(np.asarray(values).min(initial=np.inf)))
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
@@ -94,5 +94,5 @@ def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    local = bool(np.any(flags))
+    local = bool(np.asarray(flags).any())
     return local if comm.size == 1 else comm.allreduce(local, op=MPI.LOR)

@@ -26,12 +26,20 @@ def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Cons
     return list(found.values())
 
 
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.size < 1000:  # NumPy's comparison has ten times the overhead
+        return first.tobytes() != second.tobytes()
+    return not np.array_equal(first, second)
+
+
 class Watch:
     """Compares values, not version counters, which miss a write through a kept NumPy view."""
 
     def __init__(self, comm: MPI.Comm, *expressions: ufl.core.expr.Expr | ufl.Form) -> None:
         self._comm = comm
         self._watched = data_in(*expressions)
+        # A Function or a Constant keeps its array for life.
+        self._arrays = [part.data_ro for watched in self._watched for part in watched.dat]
         self._seen: list[np.ndarray] | None = None
 
     def __contains__(self, item: object) -> bool:
@@ -39,12 +47,11 @@ class Watch:
 
     def changed(self) -> bool:
         """Whether anything differs from the last call, on any rank. True at the first call."""
-        values = [watched.dat.data_ro for watched in self._watched]
         if self._seen is not None:
-            differs = not all(map(np.array_equal, values, self._seen))
-            if not values or not anywhere(self._comm, differs):
+            differs = any(map(_differ, self._arrays, self._seen))
+            if not self._arrays or not anywhere(self._comm, differs):
                 return False
-        self._seen = [array.copy() for array in values]
+        self._seen = [array.copy() for array in self._arrays]
         return True
 
     def forget(self) -> None:

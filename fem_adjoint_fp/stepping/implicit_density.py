@@ -5,7 +5,7 @@ from firedrake import Constant
 
 from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere, largest, smallest, total
-from ..errors import NotContracting
+from ..errors import NotContracting, StepError
 from . import limiter
 from .density import DensityEquation
 from .linear import EdgeSolver, SolverOptions
@@ -14,6 +14,8 @@ from .linear import EdgeSolver, SolverOptions
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
 _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
+# In explicit steps. Past this the mass is lost to rounding on the matrix's diagonal.
+_LONGEST_STEP = 1e13
 # A step that reaches farther than this many cells damps short waves by itself.
 _MOST_RINGS = 8
 _REACH_MARGIN = 1.07  # so that a step of exactly one cell is no borderline case
@@ -33,18 +35,20 @@ class ImplicitDensity:
         equation = self._equation
         field, mass = equation.field, equation.mass
         start = field.dat.data_ro.copy()
-        self._clock.assign(time + dt)
+        end = time + dt
+        self._clock.assign(end)
         pinned_end = start.copy()
         equation.impose(pinned_end)
         if equation.order == 2:
             self._clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
+        dt = self._resolvable(dt)
 
         density = self._backward_euler(start, pinned_end, dt)
         moved = dt * equation.operator.rates.fluxes(density)
         entered = [dt * exchange.inflow(density) for exchange in equation.exchanges]
         if equation.pins:
             # What would have gathered at the pinned vertices, for the ledger of imposing them.
-            free = start + (equation.graph.row_sums(moved) + equation.gathered(entered)) / mass
+            free = start + (equation.graph.net(moved) + equation.gathered(entered)) / mass
             density = np.where(equation.pinned, free, density)
         highest = equation.max_density
         if highest is not None and anywhere(equation.comm, density > highest):
@@ -52,11 +56,23 @@ class ImplicitDensity:
         if self._accurate is not None:
             density = self._corrected(start, density, pinned_end, moved, entered, dt)
 
-        self._clock.assign(time + dt)
+        self._clock.assign(end)
         ledger = equation.ledger(entered) + equation.impose(density)
         equation.check(density, self._monotone.tolerance)
         field.dat.data_wo[:] = density
         return ledger
+
+    def _resolvable(self, dt: float) -> float:
+        """A closed system has come to rest after the longest step, and stays so."""
+        equation = self._equation
+        equation.refresh()
+        longest = _LONGEST_STEP * equation.safe_step
+        if dt > longest and (equation.exchanges or equation.pins):
+            raise StepError(
+                f"the step dt = {dt:.6g} is so long that rounding would lose the mass budget; "
+                f"use dt <= {longest:.3g}"
+            )
+        return min(dt, longest)
 
     def _backward_euler(self, start: np.ndarray, pinned_end: np.ndarray, dt: float) -> np.ndarray:
         """Each Picard iterate solves with an M-matrix, so it keeps the sign and the mass."""
@@ -84,7 +100,7 @@ class ImplicitDensity:
         """The iteration meets max_density only to its tolerance; hold back the fluxes past it."""
         equation = self._equation
         supplied = equation.gathered(entered)
-        net = equation.graph.row_sums(moved) + supplied
+        net = equation.graph.net(moved) + supplied
         equation.check(np.where(equation.pinned, 0, start + net / equation.mass), 1e-7)
         bounds = limiter.Bounds(np.zeros_like(start), np.full_like(start, np.inf))
         equation.restrict(bounds)
@@ -202,12 +218,16 @@ class _System:
         density = self.solver.solve(np.where(equation.pinned, self._diagonal * pinned, right))
         density = np.where(equation.pinned, pinned, density)
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
-        inflow = self._rates.net_inflow(density) - equation.loss * density
-        defect = self._times_mass(start - density) + supplied + self._dt * inflow
-        defect[equation.pinned] = 0
-        if abs(total(equation.comm, defect)) > 4e-16 * total(equation.comm, np.abs(right)):
+        rounding, previous = 4e-16 * total(equation.comm, np.abs(right)), np.inf
+        while True:
+            inflow = self._rates.net_inflow(density) - equation.loss * density
+            defect = self._times_mass(start - density) + supplied + self._dt * inflow
+            defect[equation.pinned] = 0
+            lost = abs(total(equation.comm, defect))
+            if not rounding < lost < previous / 2:
+                return density
             density += np.where(equation.pinned, 0, self.solver.solve(defect))
-        return density
+            previous = lost
 
     def _times_mass(self, values: np.ndarray) -> np.ndarray:
         lumped = self._equation.mass * values

@@ -10,7 +10,9 @@ from ..discrete.parallel import anywhere, largest
 
 # Keeps rounding from carrying a vertex past a bound that it should just reach.
 _MARGIN = 1 - 2e-15
-_HOPEFUL_PASSES = 300
+_HOPEFUL_PASSES = 60
+# Cutting only the excess leaves no slack for the neighbours' cuts, and takes ten times the passes.
+_OVERCUT = 1.5
 
 
 @dataclass
@@ -52,6 +54,7 @@ def correct_fully(
     # A vertex without credit is safe whatever its neighbours do, so taking it away ends the loop.
     negligible = 1e-16 * largest(graph.comm, base) * mass
     credit = (graph.row_sums(np.abs(moved)) > negligible).astype(float)
+    lowest, highest = np.minimum(bounds.lower, base), np.maximum(bounds.upper, base)
     passes = 0
     while True:
         outside = accepted * supplied
@@ -60,8 +63,8 @@ def correct_fully(
         )
         accepted *= np.where(supplied > 0, shares[:, 0], shares[:, 1])
         _cut(graph.offsets, graph.columns, graph.halo.extend(shares), moved)
-        result = base + (graph.row_sums(moved) + accepted * supplied) / mass
-        broken = ((result < bounds.lower) | (result > bounds.upper)) & (credit > 0)
+        result = base + (graph.net(moved) + accepted * supplied) / mass
+        broken = ((result < lowest) | (result > highest)) & (credit > 0)
         if not anywhere(graph.comm, broken):
             return result, accepted
         passes += 1
@@ -87,19 +90,22 @@ def _shares(
     upper: np.ndarray,
 ) -> np.ndarray:
     """The shares of its gains and of its losses that each vertex can take."""
-    shares = np.ones((len(values), 2))
+    shares = np.empty((len(values), 2))
     for i in range(len(values)):
         gains, losses = max(supplied[i], 0.0), max(-supplied[i], 0.0)
         for k in range(offsets[i], offsets[i + 1]):
             gains += max(moved[k], 0.0)
             losses += max(-moved[k], 0.0)
-        room = _MARGIN * (mass[i] * max(upper[i] - values[i], 0.0) + credit[i] * losses)
-        stock = _MARGIN * (mass[i] * max(values[i] - lower[i], 0.0) + credit[i] * gains)
-        if gains > room:
-            shares[i, 0] = room / gains
-        if losses > stock:
-            shares[i, 1] = stock / losses
+        room, stock = mass[i] * (upper[i] - values[i]), mass[i] * (values[i] - lower[i])
+        shares[i, 0] = _share(gains, max(room, 0.0), credit[i] * losses)
+        shares[i, 1] = _share(losses, max(stock, 0.0), credit[i] * gains)
     return shares
+
+
+@numba.njit(cache=True, inline="always")
+def _share(amount: float, room: float, offset: float) -> float:
+    excess = amount - _MARGIN * (room + offset)
+    return max(amount - _OVERCUT * excess, _MARGIN * room) / amount if excess > 0 else 1.0
 
 
 @numba.njit(cache=True, inline="always")
