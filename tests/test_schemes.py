@@ -184,8 +184,8 @@ def test_heat_between_fixed_ends_and_into_an_absorbing_one(scheme):
     assert l1_distance(rho, 1 - x + np.exp(-0.1 * pi**2) * np.sin(pi * x)) < 0.005
 
 
-@pytest.mark.parametrize("scheme", SCHEMES[1:], ids=name)
-def test_a_first_order_scheme_refuses_what_needs_the_default(scheme):
+@pytest.mark.parametrize("scheme", [fp.Upwind(), fp.SemiLagrangian()], ids=name)
+def test_a_scheme_of_the_paper_refuses_what_needs_the_default(scheme):
     V = circle(12)
     u, rho = from_values(V, 0), from_values(V, 0.5)
     generator = fp.Generator(V, lambda x, p, rho: (1 - rho) * p[0] ** 2, scheme=scheme)
@@ -218,7 +218,7 @@ def test_two_ranks_give_the_result_of_one():
 
 def test_the_demo(tmp_path):
     errors = three_schemes(cells=32, output=tmp_path)
-    for scheme in SCHEMES:
+    for scheme in SCHEMES[:3]:
         assert errors[f"{name(scheme)}, greatest error of u"] < 0.04
         assert errors[f"{name(scheme)}, L1 error of the density"] < (0.15, 0.05)[scheme.order - 1]
     assert (tmp_path / "three_schemes.png").stat().st_size > 10_000
