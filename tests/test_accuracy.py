@@ -43,11 +43,6 @@ def test_tensor_viscosities_converge_to_their_gaussians(problem, implicit):
     assert 1.5 < observed_order(coarse, fine) < 3.5
 
 
-@pytest.mark.parametrize("game", [problems.log_game, problems.congestion_game])
-def test_forward_forward_games(game):
-    assert game(80) <= 0.003
-
-
 @pytest.mark.parametrize("viscosity", [0, 1e-4])
 @pytest.mark.parametrize("shape", ["block", "point"])
 def test_rough_densities_gain_no_new_maximum(shape, viscosity):

@@ -32,6 +32,7 @@ class DensityEquation:
         self.has_waves = operator.problem.hamiltonian.depends_on_density
         openings: list[Exchange | Pin] = [*exchanges, *pins]
         self.labels = list(dict.fromkeys(opening.label for opening in openings))
+        self.is_closed = not openings
         self.version = 0  # counts the changes of the matrix
         self._rates: Rates | None = None
         self._accurate: tuple[int, Rates] | None = None

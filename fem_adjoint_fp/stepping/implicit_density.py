@@ -4,11 +4,12 @@ import numpy as np
 from firedrake import Constant
 
 from ..discrete.graph import Rates
-from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.parallel import anywhere, largest, total
 from ..errors import NotContracting, StepError
 from . import limiter
 from .density import DensityEquation
 from .linear import EdgeSolver, SolverOptions
+from .reach import reachable_bounds
 
 # The diagonal of the L-stable, second-order, two-stage SDIRK method.
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
@@ -16,9 +17,6 @@ _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
 # In explicit steps. Past this the mass is lost to rounding on the matrix's diagonal.
 _LONGEST_STEP = 1e13
-# A step that reaches farther than this many cells damps short waves by itself.
-_MOST_RINGS = 8
-_REACH_MARGIN = 1.07  # so that a step of exactly one cell is no borderline case
 
 
 class ImplicitDensity:
@@ -67,7 +65,7 @@ class ImplicitDensity:
         equation = self._equation
         equation.refresh()
         longest = _LONGEST_STEP * equation.safe_step
-        if dt > longest and (equation.exchanges or equation.pins):
+        if dt > longest and not equation.is_closed:
             raise StepError(
                 f"the step dt = {dt:.6g} is so long that rounding would lose the mass budget; "
                 f"use dt <= {longest:.3g}"
@@ -132,6 +130,10 @@ class ImplicitDensity:
         gain = diagonal * dt * equation.gathered([item.gain for item in equation.exchanges])
         first = system.solve(start, gain, start + diagonal * (pinned_end - start))
         second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, pinned_end)
+        bounds = reachable_bounds(equation, start, reached, dt)
+        outside = (second < bounds.lower) | (second > bounds.upper)
+        if equation.is_closed and not anywhere(equation.comm, outside):
+            return second  # which the fluxes below would give, with dt times their rounding
 
         mean, change = (1 - diagonal) * first + diagonal * second, second - start
         correction = dt * rates.fluxes(mean) - moved
@@ -140,49 +142,12 @@ class ImplicitDensity:
             dt * exchange.inflow(mean) - amount
             for exchange, amount in zip(equation.exchanges, entered, strict=True)
         ]
-        bounds = self._bounds(start, reached, dt)
         density, accepted = limiter.correct_fully(
             graph, equation.mass, monotone, correction, equation.gathered(extras), bounds
         )
         for exchange, amount, extra in zip(equation.exchanges, entered, extras, strict=True):
             amount += accepted[exchange.vertices] * extra
         return density
-
-    def _bounds(self, start: np.ndarray, reached: np.ndarray, dt: float) -> limiter.Bounds:
-        """The range of the values within the reach of the step, which may be many cells."""
-        equation = self._equation
-        drifted = dt * equation.operator.drift_rates() / equation.mass
-        reach = _REACH_MARGIN * (drifted + 2 * np.sqrt(dt * equation.diffusion))
-        gain = dt * equation.gathered([exchange.gain for exchange in equation.exchanges])
-        growth = 0 if equation.has_waves else np.minimum(dt * equation.compression(), 100)
-        values = [start, reached, start * np.exp(growth) + gain / equation.mass]
-        near = limiter.Bounds(np.min(values, axis=0), np.max(values, axis=0))
-        bounds = self._global_bounds(start, reached, dt)
-        for ring in range(_MOST_RINGS):
-            if not anywhere(equation.comm, (ring <= reach) & (reach < _MOST_RINGS)):
-                break
-            near = limiter.neighbour_bounds(equation.graph, near.lower, near.upper)
-            here = (ring <= reach) & (reach < ring + 1) & ~equation.pinned
-            np.maximum(bounds.lower, near.lower, out=bounds.lower, where=here)
-            np.minimum(bounds.upper, near.upper, out=bounds.upper, where=here)
-        return bounds
-
-    def _global_bounds(self, start: np.ndarray, reached: np.ndarray, dt: float) -> limiter.Bounds:
-        """The range that the exact flow of the monotone scheme cannot leave."""
-        equation, comm = self._equation, self._equation.comm
-        lower, upper = smallest(comm, start), largest(comm, start)
-        gain = equation.gathered([exchange.gain for exchange in equation.exchanges])
-        lower += dt * min(smallest(comm, gain / equation.mass), 0)
-        upper += dt * max(largest(comm, gain / equation.mass), 0)
-        growth = dt * equation.compression()[~equation.pinned]
-        lower *= np.exp(min(smallest(comm, growth), 0))
-        upper *= np.exp(np.clip(largest(comm, growth), 0, 100))
-        bounds = limiter.Bounds(
-            np.full_like(start, min(lower, smallest(comm, reached))),
-            np.full_like(start, max(upper, largest(comm, reached))),
-        )
-        equation.restrict(bounds)
-        return bounds
 
 
 class _System:
