@@ -69,7 +69,17 @@ def cut_off(mesh):
         (collection(feature(COLUMNED)), 39),
         (json.dumps(feature(COLUMNED)["geometry"]), 39),
     ],
-    ids="hole nested adjacent overlapping postgis on-wall crossing-holes features bare".split(),
+    ids=[
+        "hole",
+        "nested",
+        "adjacent",
+        "overlapping",
+        "postgis",
+        "on-wall",
+        "crossing-holes",
+        "features",
+        "bare",
+    ],
 )
 def test_a_plan_has_its_area_and_one_connected_floor(load, text, area):
     mesh = load(text)
@@ -104,6 +114,11 @@ def test_map_coordinates_are_kept_and_change_nothing_else(load):
     )
     assert [measure(mesh), boundary_measure(mesh, "exit")] == pytest.approx([39, 1])
     assert points(p1(mesh)).min(axis=0) == pytest.approx(shift, rel=0, abs=1e-6)
+
+
+def test_a_plan_in_millimetres_gets_a_warning(load):
+    with pytest.warns(UserWarning, match="8 km across"):
+        load("POLYGON ((0 0, 8000 0, 8000 5000, 0 0))", None, mesh_size=1000)
 
 
 @pytest.mark.parametrize("edge", [1e-9, 4e-6, 1e-3, 2e-2])

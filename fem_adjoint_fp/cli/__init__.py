@@ -31,7 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status = _FAILED
         run()
     except (ValueError, OSError) as error:
-        complain("error", getattr(error, "strerror", None) or error)
+        # The package's own file errors name the file in their text, and need no "[Errno 28]".
+        is_worded = isinstance(error, OSError) and error.strerror and not error.filename
+        complain("error", error.args[1] if is_worded else error)
         return status
     except KeyboardInterrupt as interruption:
         complain("interrupted", str(interruption) or "the run was not finished")

@@ -24,6 +24,7 @@ _DEGREES = re.compile(r"(?:CRS84|\b4326|\b4258|\b4269)$")
 _MERCATOR = re.compile(r"\b(?:3857|900913)$")
 _PROJECT = "project it to a system in metres, such as its UTM zone (with QGIS, ogr2ogr or pyproj)."
 _SMALLEST_PLAN = 0.5  # Nobody fits into less in metres, and a whole city does in degrees.
+_LARGEST_LIKELY_PLAN = 3000  # A small room is this wide in millimetres.
 _LARGEST_COORDINATE = 1e9
 
 
@@ -156,6 +157,12 @@ def _check_is_in_metres(points: np.ndarray, system: str) -> None:
         )
     if _MERCATOR.search(system):
         raise ValueError(f"the plan is in Web Mercator, which stretches lengths; {_PROJECT}")
+    if extent > _LARGEST_LIKELY_PLAN:
+        warnings.warn(
+            f"The plan is {extent / 1000:.3g} km across. If it is drawn in millimetres or "
+            "centimetres, scale it to metres.",
+            stacklevel=1,
+        )
 
 
 def _check_is_one_storey(polygons: list[shapely.Polygon]) -> None:
