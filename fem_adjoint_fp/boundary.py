@@ -4,6 +4,7 @@ import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from typing import TypeAlias
 
 import numpy as np
 from firedrake import DirichletBC
@@ -36,8 +37,8 @@ class StateConstraint:
     where: Where
 
 
-Condition = Absorbing | Inflow | StateConstraint | DirichletBC
-Conditions = Condition | Iterable[Condition] | None
+Condition: TypeAlias = Absorbing | Inflow | StateConstraint | DirichletBC
+Conditions: TypeAlias = Condition | Iterable[Condition] | None
 DENSITY_CONDITIONS = (Absorbing, Inflow, DirichletBC)
 VALUE_CONDITIONS = (StateConstraint, DirichletBC)
 
@@ -76,7 +77,7 @@ def all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
 
 def boundary_vertices(V: Space, where: Where) -> np.ndarray:
     """Marks the owned vertices on a boundary."""
-    return sum(facets.measure for facets in named_facets(V, where).values()) > 0
+    return np.any([facets.measure > 0 for facets in named_facets(V, where).values()], axis=0)
 
 
 def dirichlet_vertices(bc: DirichletBC) -> np.ndarray:

@@ -74,6 +74,8 @@ def as_scalar(value: Any, name: str) -> Expr:
 class Term:
     """A source, flux, coupling or cost as one UFL `expression`, kept current by `refresh`."""
 
+    expression: Expr
+
     def __init__(
         self, data: Data, name: str, V: Space, t: Constant | None, rho: Function | None
     ) -> None:

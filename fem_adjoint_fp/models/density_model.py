@@ -33,7 +33,7 @@ class DensityModel(Model):
     ) -> None:
         self.rho = density.field
         self.outflow = {label: 0.0 for label in density.labels if label is not None}
-        self.produced = 0.0
+        self.produced: float = 0.0
         self._density = density
         super().__init__([*coupled, density], t, density.order, implicit)
         if implicit:

@@ -48,7 +48,7 @@ class FokkerPlanck(DensityModel):
         held = held_vertices(generator.V, conditions)
         operator = generator.operator(u, rho, t, max_density=max_density, held=held)
         if max_density is not None:
-            _require_standstill(operator.problem)
+            _require_standstill(operator.problem, max_density)
         self.generator, self.u = generator, u
         exchanges, pins = density_exchanges(operator.problem, t, conditions, source)
         equation = DensityEquation(operator, exchanges, pins, order)
@@ -58,16 +58,16 @@ class FokkerPlanck(DensityModel):
         return super().fields() | ({} if self.u is None else {"value function": self.u})
 
 
-def _require_standstill(problem: Problem) -> None:
+def _require_standstill(problem: Problem, max_density: float) -> None:
     drift = problem.hamiltonian.gradient(ufl.grad(problem.u))
 
     def fastest(fraction: float) -> float:
-        there = ufl.replace(drift, {problem.rho: Constant(fraction * problem.max_density)})
+        there = ufl.replace(drift, {problem.rho: Constant(fraction * max_density)})
         squares = vertex_integral(ufl.dot(there, there), problem.edges.V)()
         return largest(problem.edges.comm, squares / problem.edges.mass) ** 0.5
 
     if not fastest(1) <= 1e-12 * fastest(0.5):
         raise ValueError(
-            f"the drift must vanish at max_density = {problem.max_density:g}, but has the speed "
+            f"the drift must vanish at max_density = {max_density:g}, but has the speed "
             f"{fastest(1):.3g} there; give the Hamiltonian a factor such as 1 - rho / max_density"
         )

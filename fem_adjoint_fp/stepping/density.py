@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numba
 import numpy as np
+from firedrake import Function
 
 from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere, largest, smallest
@@ -25,14 +26,14 @@ class DensityEquation:
         self, operator: Operator, exchanges: Sequence[Exchange], pins: Sequence[Pin], order: int
     ) -> None:
         self.operator, self.exchanges, self.pins, self.order = operator, exchanges, pins, order
-        self.field = operator.problem.rho
+        self.field: Function = operator.problem.rho
         self.max_density = operator.problem.max_density
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
         self.comm = self.graph.comm
         self.has_waves = operator.problem.hamiltonian.depends_on_density
-        openings: list[Exchange | Pin] = [*exchanges, *pins]
-        self.labels = list(dict.fromkeys(opening.label for opening in openings))
-        self.is_closed = not openings
+        self._openings: list[Exchange | Pin] = [*exchanges, *pins]
+        self.labels = list(dict.fromkeys(opening.label for opening in self._openings))
+        self.is_closed = not self._openings
         self.version = 0  # counts the changes of the matrix
         self._rates: Rates | None = None
         self._accurate: tuple[int, Rates] | None = None
@@ -40,7 +41,7 @@ class DensityEquation:
     def refresh(self) -> None:
         """Follow the time, the density and all other data."""
         self.operator.refresh()
-        changes = [opening.refresh() for opening in (*self.exchanges, *self.pins)]
+        changes = [opening.refresh() for opening in self._openings]
         if any(changes) or self._rates is not self.operator.rates:
             self._rates = self.operator.rates
             self.version += 1
