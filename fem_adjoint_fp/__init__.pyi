@@ -1,6 +1,7 @@
 from .boundary import Absorbing as Absorbing
 from .boundary import Inflow as Inflow
 from .boundary import StateConstraint as StateConstraint
+from .errors import ConvergenceError as ConvergenceError
 from .errors import StepError as StepError
 from .errors import StepTooLarge as StepTooLarge
 from .expressions import Nonlocal as Nonlocal

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -26,7 +26,7 @@ class Nonlocal:
     function: Callable[[Function], Any]
 
 
-Data = float | Expr | Callable[..., Any] | Nonlocal
+Data: TypeAlias = float | Expr | Callable[..., Any] | Nonlocal
 
 
 def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offered: Any) -> Any:

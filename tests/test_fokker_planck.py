@@ -2,8 +2,17 @@
 
 import numpy as np
 import pytest
-from firedrake import Constant, ConvergenceError, conditional, cos, pi
-from geometries import circle, from_values, interval, irregular_torus, points, square, vertex_masses
+from firedrake import Constant, ConvergenceError, UnitCubeMesh, conditional, cos, pi
+from geometries import (
+    circle,
+    from_values,
+    interval,
+    irregular_torus,
+    p1,
+    points,
+    square,
+    vertex_masses,
+)
 from reference_problems import constant_drift, observed_order, quadratic, run_checked
 
 import fem_adjoint_fp as fp
@@ -168,6 +177,17 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_large_problem_in_three_dimensions_is_solved_by_iteration():
+    V = p1(UnitCubeMesh(31, 31, 31))
+    x = points(V)[:, 0]
+    rho = from_values(V, x < 0.5)
+    generator = fp.Generator(V, constant_drift(V, (0.1, 0, 0)), viscosity=0.1)
+    model = fp.FokkerPlanck(generator, rho, implicit=True, order=1)
+    run_checked(model, 2000, dt=1000)
+    assert model.solver.ksp.getType() != "preonly"
+    assert rho.dat.data_ro == pytest.approx(model.mass * np.exp(x) / (np.e - 1), rel=0.02)
 
 
 def test_solver_options_reach_petsc():

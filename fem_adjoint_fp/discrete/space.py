@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
-from firedrake.assemble import get_assembler
+from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.functionspaceimpl import WithGeometry as Space
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
@@ -46,7 +46,7 @@ class Integral:
 
     def __init__(self, form: ufl.Form, V: Space) -> None:
         self._result = Cofunction(V.dual())
-        self._assembler = None
+        self._assembler: FormAssembler = None
         self._kernels: list[Callable[[], None]] | None = None
         if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
             self._kernels = []

@@ -116,7 +116,8 @@ class _Waves:
     def __init__(self, operator: Operator, coupling: Data, term: Term, t: Constant) -> None:
         problem, V = operator.problem, operator.edges.V
         self._operator, self._term = operator, term
-        self._rho, self._compressed = problem.rho, Function(V)
+        self._rho: Function = problem.rho
+        self._compressed = Function(V)
         self._compressed_term = Term(coupling, "coupling", V, t, self._compressed)
         hamiltonian, p = problem.hamiltonian, ufl.grad(problem.u)
         pressure = term.expression - hamiltonian(p)
