@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import resource
 import shlex
 import signal
 import subprocess
@@ -105,6 +106,14 @@ def test_rimea_1_a_corridor_of_40_metres_takes_26_to_34_seconds():
     )
     assert 26 < summary["evacuation_time"] < 34
     assert summary["evacuation_time"] == pytest.approx(40 / 1.33, rel=0.02)
+
+
+def test_the_second_order_is_nearer_to_the_exact_time_of_a_thin_crowd():
+    """At 0.1 people/m² all walk at the free speed, and the last half person starts 2.5 m in."""
+    Path("corridor.wkt").write_text("POLYGON ((0 0, 40 0, 40 2, 0 2, 0 0))")
+    run = "corridor.wkt --exit 40,0,40,2 --people 8 --mesh-size 2 --output-interval 99 --order"
+    first, second = (evacuate(f"{run} {k}", k)["evacuation_time"] - 37.5 / 1.34 for k in "12")
+    assert abs(second) < 0.5 * abs(first)
 
 
 def test_rimea_9_two_exits_take_about_twice_as_long_as_four():
@@ -221,6 +230,20 @@ def test_a_refusal_is_one_line_and_writes_nothing(capfd, arguments, cause):
 
 def test_a_folder_that_cannot_be_written_is_refused(capfd):
     assert "cannot write" in refusal(capfd, f"evacuate room.wkt {SMALL_RUN} --out room.wkt/out")
+
+
+def test_a_full_disk_stops_the_run_in_one_line_and_it_can_be_resumed(capfd, unbroken):
+    evacuate(f"room.wkt {SMALL_RUN} --max-time 8")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        status = main(["evacuate", "--resume", "--out", "out"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    (line,) = capfd.readouterr().err.splitlines()
+    assert status == 1 and "is full" in line
+    evacuate("--resume")
+    assert_same_results("out", unbroken, rel=1e-12)
 
 
 def test_results_are_replaced_only_when_asked(capfd):

@@ -100,6 +100,12 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
         help="the length of a cell's edge (default: 0.25 for a plan of 100 square metres, and more "
         "for a larger one)",
     )
+    add(
+        "--order",
+        type=int,
+        choices=(1, 2),
+        help=f"of the scheme: 2 is sharper and slower (default: {values.ORDER})",
+    )
 
 
 def _add_speed_law(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ from ..models.travel_time import solve_eikonal
 from ..output.checkpoint import Checkpoint
 from ..output.crowd_figure import CrowdFigure
 from .scenario import Scenario
+from .values import ORDER
 
 LAST_PERSON = 0.5
 _STAGES = (0.9, 2 / 3, 1 / 3, 0.1)  # A snapshot is taken when each of these shares is left.
@@ -29,8 +30,8 @@ class Evacuation:
 
     def __init__(self, scenario: Scenario, rho: Function) -> None:
         self.scenario = scenario
-        law = scenario.law
-        self.crowd = Hughes(rho, scenario.exit_names, law, law.max_density)
+        order = scenario.order or ORDER
+        self.crowd = Hughes(rho, scenario.exit_names, scenario.law, order=order)
         self._figure = CrowdFigure(self.crowd)
         self._trapped = self.crowd.trapped
 
@@ -62,7 +63,7 @@ class Evacuation:
         self.crowd.restore(saved)
         figure, state = self._figure, self.crowd.metadata
         figure.times, figure.masses, figure.outflows = state["curves"]
-        figure.peak = state["peak"]
+        figure.peak.assign(state["peak"])
         figure.snapshots = {t: state[f"snapshot {k}"] for k, t in enumerate(state["snapshots"])}
         return self
 

@@ -9,7 +9,7 @@ from firedrake import COMM_WORLD
 
 from ..output.files import on_first_rank
 from ..weidmann import Weidmann
-from .values import Door, Start
+from .values import ORDER, Door, Start
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Scenario:
     people: float | None
     start: list[Start] | None
     mesh_size: float | None
+    order: int | None
     free_speed: float | None
     gamma: float | None
     max_density: float | None
@@ -34,7 +35,8 @@ class Scenario:
 
         given = {field.name: getattr(options, field.name) for field in fields(cls)}
         is_there = on_first_rank(COMM_WORLD, lambda: options.plan and options.plan.is_file())
-        return cls(**given | {"plan": on_first_rank(COMM_WORLD, digest) if is_there else None})
+        given["plan"] = on_first_rank(COMM_WORLD, digest) if is_there else None
+        return cls(**given)
 
     @property
     def law(self) -> Weidmann:
@@ -56,8 +58,9 @@ class Scenario:
 
     def require_no_change(self, given: Self) -> None:
         """Whatever is given again on resuming must be as it was."""
+        used = vars(self) | vars(self.law) | {"order": self.order or ORDER}
         for name, value in vars(given).items():
-            if value not in (None, getattr(self, name), getattr(self.law, name, None)):
+            if value not in (None, used[name]):
                 option = "the plan" if name == "plan" else "--" + name.replace("_", "-")
                 raise ValueError(
                     f"{option} differs from that of the run to be resumed; leave it out, or start "

@@ -5,6 +5,9 @@ import re
 from argparse import ArgumentTypeError
 from typing import TypedDict
 
+# Doors set the evacuation time, so the second order changes it little, at four times the cost.
+ORDER = 1
+
 
 class Door(TypedDict):
     """A boundary of the file has only a name; a segment may have none."""

@@ -118,7 +118,7 @@ def _name_walls(mesh: SimplexMesh) -> None:
 def _name_regions(mesh: SimplexMesh, shapes: list[Shape]) -> None:
     """A named polygon gives its name to the cells whose centres it holds."""
     centres = mesh.points[mesh.cells].mean(axis=1)
-    members = defaultdict(list)
+    members: dict[str, list[np.ndarray]] = defaultdict(list)
     for shape in shapes:
         if shape.name and isinstance(shape.geometry, shapely.Polygon):
             members[shape.name] += [np.flatnonzero(shapely.contains_xy(shape.geometry, *centres.T))]

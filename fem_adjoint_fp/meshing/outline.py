@@ -52,7 +52,7 @@ class _Outline:
         """Drop ends of short edges, first those that change the area least (Visvalingam)."""
         lengths = np.linalg.norm(self.points[self.after] - self.points, axis=1)
         candidates = np.flatnonzero(np.minimum(lengths, lengths[self.before]) < short)
-        queue = sorted((self._area(vertex), vertex) for vertex in candidates)
+        queue = sorted((self._area(vertex), vertex) for vertex in candidates.tolist())
         while queue:
             area, vertex = heapq.heappop(queue)
             is_current = self.kept[vertex] and area == self._area(vertex)
