@@ -64,9 +64,10 @@ class FixedPoint:
     """
 
     def __init__(self, generator, rho0, steps):
-        self.instant = instant = Instant(generator, coupling, None, [], Constant(0.0), 2)
+        start = rho0.dat.data_ro
+        self.instant = instant = Instant(generator, coupling, None, [], Constant(0.0), 2, start)
         self.timeline = Timeline(1.0, steps, 2)
-        self.game = Horizon(instant, self.timeline, rho0.dat.data_ro, 0, Held(generator.V, [], []))
+        self.game = Horizon(instant, self.timeline, start, 0, Held(generator.V, [], []))
         self.solver = StepSolvers(instant.edges, 1, instant.held)
 
     def solve(self, damping, scaled_like):
@@ -170,26 +171,29 @@ def solve(generator, rho0, steps):
     return fp.solve_mfg(generator, rho0, coupling, steps=steps, tolerance=TOLERANCE)
 
 
-def compare(side, steps, dampings):
-    """Prints both methods, and returns the last damping, which is the best or next to it."""
+def compare(side, steps, dampings, pace=0.0):
+    """Prints both methods, and returns the sweeps of each damping that converged.
+
+    A stable run takes about `pace` / damping sweeps. The search ends once it cannot gain.
+    """
     generator, rho0 = game(side)
     seconds, solution = cpu_timed(lambda: solve(generator, rho0, steps))
     reference, rival = as_state(solution), FixedPoint(generator, rho0, steps)
     rows = [["solve_mfg", solution.iterations, solution.residuals[-1], "", seconds, 1.0]]
+    sweeps = {}
     for damping in dampings:
+        if sweeps and min(sweeps.values()) < max(pace / damping, list(sweeps.values())[-1]):
+            break
         spent, (state, residuals) = cpu_timed(partial(rival.solve, damping, reference))
         row = [f"fixed point, damping {damping}", len(residuals)]
         if residuals[-1] > TOLERANCE:
             rows.append([*row, residuals[-1], "", spent, "stalls"])
             continue
-        residual = rival.game.norm(rival.game.defect(state))
+        sweeps[damping], residual = len(residuals), rival.game.norm(rival.game.defect(state))
         rows.append([*row, residual, np.abs(state - reference).max(), spent, spent / seconds])
-        # No sweep gains more than the damping, so a run that nearly does cannot be beaten by more.
-        if residuals[-1] / residuals[-11] < (1 - 0.95 * damping) ** 10:
-            break
     header = ["method", "iterations", "residual", "distance from solve_mfg", "seconds", "ratio"]
     print_table(f"A game of {side**2:,} vertices and {steps} steps", header, rows)
-    return damping
+    return sweeps
 
 
 def measure_memory(side, steps):
@@ -204,8 +208,9 @@ def measure_memory(side, steps):
 def main(side=100, steps=100):
     compilation, _ = cpu_timed(lambda: solve(*game(4), 2))
     print(f"Compilation, left out below: {compilation:.1f} s")
-    best = compare(*COARSE, DAMPINGS)
-    compare(side, steps, DAMPINGS[max(DAMPINGS.index(best) - 1, 0) :])
+    sweeps = compare(*COARSE, DAMPINGS)
+    pace = min(damping * count for damping, count in sweeps.items())
+    compare(side, steps, [damping for damping in DAMPINGS if damping <= max(sweeps)], pace)
     rows = []
     for size in MEMORY_SIZES:
         used, estimate = in_subprocess(__file__, ["--memory", "--size", *size])

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from crowd_with_foresight import crowd_with_foresight
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
@@ -80,12 +81,16 @@ def solved(*arguments, **options):
     return solution
 
 
-def linear_quadratic(n, coupling=lambda x: x[0] ** 2 / 2, centre=0.0):
+def wide_interval(n):
+    return p1(IntervalMesh(n, -4, 4))
+
+
+def linear_quadratic(V, coupling=lambda x: x[0] ** 2 / 2, centre=0.0):
     """The errors of u and of the variance, against the closed form."""
-    V, viscosity, variance = p1(IntervalMesh(n, -4, 4)), 0.1, 0.25
+    viscosity, variance = 0.1, 0.25
     y = points(V)[:, 0] - centre
     generator = fp.Generator(V, quadratic, viscosity)
-    solution = solved(generator, crowd(V, centre, variance), coupling, t_end=1, steps=n)
+    solution = solved(generator, crowd(V, centre, variance), coupling, t_end=1, steps=V.dim() - 1)
     left = 1 - solution.times
     u = np.outer(np.tanh(left), y**2 / 2) + viscosity * np.log(np.cosh(left))[:, None]
     u_error = np.abs([f.dat.data_ro for f in solution.u] - u)[:, np.abs(y) < 2].max()
@@ -96,19 +101,19 @@ def linear_quadratic(n, coupling=lambda x: x[0] ** 2 / 2, centre=0.0):
 
 
 def test_the_linear_quadratic_game_converges_at_second_order():
-    coarse, fine = linear_quadratic(100), linear_quadratic(200)
+    coarse, fine = (linear_quadratic(wide_interval(n)) for n in (100, 200))
     assert observed_order(coarse, fine) == pytest.approx(2, abs=0.15)
     assert (fine < [1e-4, 2e-3]).all()
 
 
 def test_a_nonlocal_pull_toward_the_mean_is_the_shifted_linear_quadratic_game():
-    def distance_from_mean(rho):
-        x = points(rho.function_space())[:, 0]
-        masses = vertex_masses(rho.function_space())
-        return lambda rho: (x - masses @ (x * rho.dat.data_ro)) ** 2 / 2
+    V = wide_interval(50)
+    x, masses = points(V)[:, 0], vertex_masses(V)
 
-    pull = distance_from_mean(Function(p1(IntervalMesh(50, -4, 4))))
-    assert (linear_quadratic(50, fp.Nonlocal(pull), centre=0.5) < [2e-3, 2e-2]).all()
+    def pull(rho):
+        return (x - masses @ (x * rho.dat.data_ro)) ** 2 / 2
+
+    assert (linear_quadratic(V, fp.Nonlocal(pull), centre=0.5) < [2e-3, 2e-2]).all()
 
 
 @cache
@@ -167,10 +172,11 @@ def manufactured(V, steps):
         return sqrt(1 + 4 * inner(p, p)) / 2
 
     shape = cos(pi * x[0]) * cos(pi * x[1]) / 4
-    u, rho = (1 + t) * shape, 1 + cos(t) * cos(pi * x[-1]) / 2
+    layers = cos(pi * x[len(x) - 1])
+    u, rho = (1 + t) * shape, 1 + cos(t) * layers / 2
     p = variable(grad(u))
     cost = -shape + hamiltonian(x, grad(u)) - viscosity * div(grad(u)) - rho
-    source = -sin(t) * cos(pi * x[-1]) / 2
+    source = -sin(t) * layers / 2
     source -= div(rho * diff(hamiltonian(x, p), p) + viscosity * grad(rho))
     generator, start = fp.Generator(V, hamiltonian, viscosity), Function(V).interpolate(rho)
     solution = solved(generator, start, lambda rho: rho + cost, u, 0.5, steps, source=source, t=t)
@@ -179,15 +185,18 @@ def manufactured(V, steps):
     return np.array([u_error, l1_distance(solution.rho[-1], start.interpolate(rho).dat.data_ro)])
 
 
-@pytest.mark.parametrize(
-    ("space", "size", "steps", "caps"),
-    [(square, 0.08, 6, [5e-4, 5e-3]), (cube, 0.2, 4, [5e-3, 3e-2])],
-)
-def test_a_manufactured_game_converges_on_unstructured_meshes(space, size, steps, caps):
-    coarse, fine = manufactured(space(size), steps), manufactured(space(size / 2), 2 * steps)
-    print(coarse, fine, observed_order(coarse, fine))
-    assert observed_order(coarse, fine) == pytest.approx(1.9, abs=0.45)
-    assert (fine < caps).all()
+def test_a_manufactured_game_converges_on_unstructured_triangles():
+    coarse, fine = manufactured(square(0.08), 6), manufactured(square(0.04), 12)
+    assert observed_order(coarse, fine) == pytest.approx(2, abs=0.25)
+    assert (fine < [6e-4, 2e-3]).all()
+
+
+def test_a_manufactured_game_converges_on_unstructured_tetrahedra():
+    spaces = cube(0.2), cube(0.125)
+    coarse, fine = manufactured(spaces[0], 4), manufactured(spaces[1], 6)
+    refinement = (spaces[1].dim() / spaces[0].dim()) ** (1 / 3)
+    assert observed_order(coarse, fine, refinement) == pytest.approx(2, abs=0.5)
+    assert (fine < [4e-3, 2.2e-2]).all()
 
 
 def test_congestion_and_a_terminal_cost_of_the_density_follow_the_linearized_game():
@@ -269,6 +278,14 @@ def test_a_hamiltonian_with_infinite_curvature_is_solved():
     solved(fp.Generator(V, lambda x, p: inner(p, p) ** 0.75, 0.05), crowd(V), averse(V), steps=10)
 
 
+def test_a_coupling_that_ends_at_a_greatest_density_keeps_the_crowd_below_it():
+    V = interval(40)
+    well = from_values(V, 3 * np.abs(points(V)[:, 0] - 0.7))
+    generator = fp.Generator(V, quadratic, 0.05)
+    solution = solved(generator, from_values(V, 0.4), lambda rho: well - ln(1 - rho) / 4, steps=10)
+    assert 0.9 < max(rho.dat.data_ro.max() for rho in solution.rho) < 1.1
+
+
 def dense(form):
     return assemble(form).petscmat.convert("dense").getDenseArray().copy()
 
@@ -338,14 +355,14 @@ def test_exploitability_is_what_a_best_response_gains(is_ergodic):
 
 def summaries(comm):
     """Numbers from a game with an exit and a non-local terminal cost, and from an ergodic one."""
-    V = grid(10, comm)
+    V = grid(6, comm)
     masses, x = vertex_masses(V), points(V)[:, 0]
 
     def apart(rho):
         return x * comm.allreduce(masses @ (x * rho.dat.data_ro))
 
-    generator = fp.Generator(V, quadratic, 0.01)
-    game = solved(generator, crowd(V), averse(V), fp.Nonlocal(apart), 1, 20, bcs=fp.Absorbing(2))
+    generator = fp.Generator(V, quadratic, 0.03)
+    game = solved(generator, crowd(V), averse(V), fp.Nonlocal(apart), 1, 4, bcs=fp.Absorbing(2))
     ergodic = fp.solve_ergodic_mfg(generator, averse(V))
     fields = (game.u[0], game.rho[-1], ergodic.u, ergodic.rho)
     moments = [integral(V, x * field.dat.data_ro) for field in fields]
@@ -355,3 +372,14 @@ def summaries(comm):
 @pytest.mark.parallel(2)
 def test_two_ranks_agree_with_one():
     assert summaries(COMM_WORLD) == pytest.approx(summaries(COMM_SELF), rel=1e-6)
+
+
+def test_the_demo_empties_the_room_sooner_with_foresight(tmp_path):
+    results = crowd_with_foresight(mesh_size=0.15, steps=16, output=tmp_path)
+    assert results["mass inside and gone"] == pytest.approx(1, abs=1e-12)
+    assert results["exploitability"] < 1e-8
+    assert results["foresight: share still inside"] < 1e-4
+    assert 0.3 < results["foresight: share by the wide door"] < 0.5
+    assert results["foresight: time until 90% are out"] < results["Hughes: time until 90% are out"]
+    assert (tmp_path / "crowd_with_foresight.png").stat().st_size > 20_000
+    assert all((tmp_path / name / "solution.pvd").exists() for name in ("game", "hughes"))

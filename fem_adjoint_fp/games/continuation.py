@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import StepError
 from ..stepping.linear import SolverOptions
 from .game import Game
 from .newton import Newton
@@ -37,7 +38,7 @@ class Continuation:
         """The last state, with exact mass. The last of `residuals` is its own, in the true game."""
         instant = self._game.instant
         unit = instant.length**2 / self._game.duration
-        self._least = max(instant.viscosity, _LEAST_SPREAD * unit)
+        self._least = max(instant.mean_viscosity, _LEAST_SPREAD * unit)
         viscosity = max(_FIRST_SPREAD * unit, self._least)
         state, is_solved = self._attempt(None, viscosity)
         while not (is_solved or self._is_spent) and viscosity < _GREATEST_SPREAD * unit:
@@ -94,16 +95,19 @@ class Continuation:
         target = self._tolerance
         while True:
             state = self._iterate(state, target)
-            if not self.residuals[-1] <= target:
+            if not self.residuals[-1] <= self._tolerance:
                 return state, False
             state = self._conserving(state)
             if self.residuals[-1] <= self._tolerance or self._is_spent:
                 return state, self.residuals[-1] <= self._tolerance
-            target = min(target, self._tolerance**2 / self.residuals[-1]) / 10
+            target /= 30
 
     def _conserving(self, state: np.ndarray) -> np.ndarray:
         state = self._game.conserving(state)
-        self.residuals[-1] = self._game.norm(self._game.defect(state))
+        try:
+            self.residuals[-1] = self._game.norm(self._game.defect(state))
+        except StepError:  # far from a solution, the density may leave a formula's domain
+            self.residuals[-1] = np.inf
         return state
 
     def _iterate(self, state: np.ndarray, target: float) -> np.ndarray:

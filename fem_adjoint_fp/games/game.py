@@ -15,6 +15,7 @@ class Game(ABC):
     """Defects have the shape of a state, and `weights` make their Euclidean norm the residual."""
 
     weights: np.ndarray
+    scales: np.ndarray  # of u and of ρ
     duration: float  # the time over which the game plays out
 
     def __init__(self, instant: Instant) -> None:

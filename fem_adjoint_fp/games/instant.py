@@ -47,10 +47,12 @@ class Instant:
         conditions: Sequence[Condition],
         t: Constant,
         order: int,
+        density: np.ndarray | float,
     ) -> None:
         V = generator.V
         self.V, self.t, self.order = V, t, order
-        self.rho = Function(V).assign(1)
+        self.rho = Function(V)
+        self.show(0, density)  # any other might lie outside the domain of a formula
         self.held = held_vertices(V, conditions)
         self._operator = operator = generator.operator(
             Function(V), self.rho, t, constrained=constrained_facets(V, conditions), held=self.held
@@ -64,7 +66,7 @@ class Instant:
         self.exchanges, _ = density_exchanges(operator.problem, t, inflows, source)
         viscosity = generator.viscosity
         trace = ufl.tr(viscosity) / viscosity.ufl_shape[0] if viscosity.ufl_shape else viscosity
-        self.viscosity = total(self.comm, vertex_integral(trace, V)()) / self.volume
+        self.mean_viscosity = total(self.comm, vertex_integral(trace, V)()) / self.volume
         self.extra_viscosity = 0.0
         self.floor = _THIN
 
@@ -84,7 +86,7 @@ class Instant:
         self.floor = _THIN * density
         self._steering.least_slope.assign(1e-6 * value / self.length)
 
-    def show(self, time: float, density: np.ndarray) -> None:
+    def show(self, time: float, density: np.ndarray | float) -> None:
         """Give the user's formulas this time and density."""
         self.t.assign(time)
         self.rho.dat.data_wo[:] = np.maximum(density, _EMPTY)

@@ -10,8 +10,8 @@ from firedrake import Constant, DirichletBC, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import DENSITY_CONDITIONS, Conditions, StateConstraint, checked_conditions
-from ..discrete.parallel import smallest
-from ..discrete.space import require_field
+from ..discrete.parallel import smallest, total
+from ..discrete.space import lumped_mass, require_field
 from ..errors import StepError
 from ..expressions import Data
 from ..generator import Generator
@@ -72,8 +72,8 @@ def solve_mfg(
     require_memory(V, steps)
     run = _Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
     with _borrowed(t) as clock:
-        instant = Instant(generator, coupling, source, for_rho + for_u, clock, order)
         start, held = np.abs(rho0.dat.data_ro), Held(V, for_rho, for_u)  # abs: of round-off
+        instant = Instant(generator, coupling, source, for_rho + for_u, clock, order, start)
         game = Horizon(instant, Timeline(t_end, steps, order), start, terminal_cost, held)
         return run.solve(game, lambda state, *report: _horizon_solution(game, state, *report))
 
@@ -101,7 +101,8 @@ def solve_ergodic_mfg(
         bcs, V, (StateConstraint,), "an ergodic game, which keeps its mass"
     )
     run = _Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
-    game = Ergodic(Instant(generator, coupling, None, conditions, Constant(0.0), order))
+    uniform = 1 / total(V.mesh().comm, lumped_mass(V))
+    game = Ergodic(Instant(generator, coupling, None, conditions, Constant(0.0), order, uniform))
 
     def solution(state: np.ndarray, residuals: list[float], gain: float) -> ErgodicSolution:
         (u,), (rho,) = _functions(V, state)
@@ -142,7 +143,8 @@ class _Run:
                     game, self._options, self._tolerance, self._max_iterations, show
                 )
                 state = path.run()
-                solution = build(state, path.residuals, exploitability(game, state))
+                gain = exploitability(game, state) if path.residuals[-1] < np.inf else np.nan
+                solution = build(state, path.residuals, gain)
         finally:
             game.destroy()
         if (lowest := smallest(game.comm, state[1])) < 0:
@@ -160,7 +162,7 @@ class _Run:
         if solution.iterations >= self._max_iterations:
             cure = "raise max_iterations"
         else:
-            cure = "no step lowers it; check that H is convex and smooth in p"
+            cure = "no step lowers it; check that H is convex, smooth in p and finite at rho = 0"
         return (
             f"the game is not solved: after {solution.iterations} iterations the residual is "
             f"{solution.residuals[-1]:.2g}, above the tolerance {self._tolerance:g}; {cure}, or "
