@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-import ufl
 from firedrake import COMM_SELF, Constant, Function, FunctionSpace, UnitIntervalMesh
+from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
-from ufl.domain import extract_domains
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .discrete.compiled import INDEX, kernel
 from .discrete.watch import Watch, data_in
@@ -123,11 +123,12 @@ def _formula(speed: Callable[[Expr], Any], rho: Function) -> Expr:
         value = speed(rho)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"the speed law failed on a UFL density ({error}); it must take rho alone and use UFL's "
-            "functions, such as exp, min_value and conditional, not NumPy's, math's or `if`"
+            f"the speed law failed on a UFL density ({error}); it must take rho alone and use "
+            "UFL's functions, such as exp, min_value and conditional, not NumPy's, math's or `if`"
         ) from error
     formula = as_scalar(value, "speed")
-    if set(extract_domains(formula)) - set(extract_domains(ufl.as_ufl(rho))):
+    others = (item for item in traverse_unique_terminals(formula) if item is not rho)
+    if any(isinstance(item, Function | GeometricQuantity) for item in others):
         raise ValueError(
             "the speed depends on the position or on a Function; write it with its parameter rho, "
             "numbers and Constants alone"
@@ -139,8 +140,8 @@ def _check_speeds(densities: np.ndarray, speeds: np.ndarray, nearly_free: float)
     if not np.isfinite(speeds).all():
         first = np.argmin(np.isfinite(speeds))
         raise ValueError(
-            f"the speed is {speeds[first]} at the density {densities[first]:.6g}; it must be finite "
-            f"from 0 to max_density = {densities[-1]:g}"
+            f"the speed is {speeds[first]} at the density {densities[first]:.6g}; it must be "
+            f"finite from 0 to max_density = {densities[-1]:g}"
         )
     if speeds[0] > 0 and not abs(speeds[0] - nearly_free) <= 1e-2 * speeds[0]:
         raise ValueError(
@@ -151,7 +152,8 @@ def _check_speeds(densities: np.ndarray, speeds: np.ndarray, nearly_free: float)
         first = np.argmin(speeds > 0)
         raise ValueError(
             f"the speed is {speeds[first]:.3g} at the density {densities[first]:.6g}; it must be "
-            f"positive below max_density = {densities[-1]:g}, so set max_density to where it vanishes"
+            f"positive below max_density = {densities[-1]:g}, so set max_density to where it "
+            "vanishes"
         )
     if abs(speeds[-1]) > _ROUND_OFF * speeds.max():
         raise ValueError(
@@ -163,7 +165,7 @@ def _check_speeds(densities: np.ndarray, speeds: np.ndarray, nearly_free: float)
 def _check_flux(densities: np.ndarray, fluxes: np.ndarray, relative_waves: np.ndarray) -> None:
     if relative_waves.max() > _FASTEST_WAVE:
         raise ValueError(
-            f"the speed jumps near the density {densities[relative_waves.argmax()]:.4g}, which "
+            f"the speed jumps near the density {densities[relative_waves.argmax()]:.3g}, which "
             "leaves no stable step; replace the jump by a slope"
         )
     # Only in a valley is the flux below both what came before and what comes after.

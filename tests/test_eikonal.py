@@ -19,7 +19,7 @@ from firedrake import (
     sin,
 )
 from geometries import cube, from_values, grid, interval, jittered_square, p1, points, square
-from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.boundary import boundary_vertices
@@ -89,23 +89,31 @@ def test_a_plane_front_is_exact_on_any_cells():
         assert largest_error(V, "left", lambda x: 3 * x[:, 0], Constant(3)) < 1e-12
 
 
-def test_cells_with_an_angle_of_160_degrees():
-    # Here a vertex depends on neighbours with a later time, which plain fast marching misses.
-    mesh = UnitSquareMesh(20, 20, diagonal="right")
+def sheared(n):
+    """With angles of 160°, a vertex depends on later neighbours, which fast marching misses."""
+    mesh = UnitSquareMesh(n, n, diagonal="right")
     x = mesh.coordinates.dat.data
     x[:, 0] += 3 * x[:, 1]
-    V = p1(mesh)
-    exact = lambda x: np.minimum(x[:, 1], 1 - x[:, 1])  # noqa: E731
-    u, x = fp.solve_eikonal(V, "on_boundary").dat.data_ro, points(V)
-    sides = (0.5 - np.abs(x[:, 0] - 3 * x[:, 1] - 0.5)) / np.sqrt(10)
-    assert np.abs(u - np.minimum(exact(x), sides)).max() < 0.02
+    return p1(mesh)
 
 
-def test_each_value_is_the_least_over_the_opposite_facets():
-    V = jittered_square(0.1, amount=0.35)
-    u, x = fp.solve_eikonal(V, "left").dat.data_ro, points(V)
-    weight = np.linspace(0, 1, 2001)[:, None]
-    least = np.where(x[:, 0] < 1e-12, 0, np.inf)
+def test_converges_on_very_obtuse_cells():
+    def exact(x):
+        sides = (0.5 - np.abs(x[:, 0] - 3 * x[:, 1] - 0.5)) / np.sqrt(10)
+        return np.minimum(0.5 - np.abs(x[:, 1] - 0.5), sides)
+
+    coarse, fine = (largest_error(sheared(n), "on_boundary", exact) for n in (20, 160))
+    # Along a faint ridge, as from the blunt corners, a monotone scheme has an error of order √h.
+    assert fine < 0.015
+    assert 0.4 < np.log(coarse / fine) / np.log(8) < 1.1
+
+
+@pytest.mark.parametrize("is_sheared", [False, True])
+def test_each_value_is_the_least_over_the_opposite_facets(is_sheared):
+    V, bottom = (sheared(10), 3) if is_sheared else (jittered_square(0.1, amount=0.35), "bottom")
+    u, x = fp.solve_eikonal(V, [bottom, 2]).dat.data_ro, points(V)
+    weight = np.linspace(0, 1, 4001)[:, None]
+    least = np.where(boundary_vertices(V, [bottom, 2]), 0, np.inf)
     for turn in range(3):
         i, j, k = np.roll(V.cell_node_map().values, turn, axis=1).T
         feet = weight[..., None] * x[j] + (1 - weight[..., None]) * x[k]
@@ -161,13 +169,13 @@ def test_an_infinite_slowness_blocks_the_way():
         np.testing.assert_allclose(u, np.where(x < 0.45, x, np.inf), atol=1e-13)
 
 
-def test_a_solve_does_not_depend_on_the_ones_before():
-    for V in (jittered_square(0.05), cube(0.25)):
-        exits, x = boundary_vertices(V, "left"), points(V)
+def test_earlier_solves_do_not_reach_even_the_last_digit():
+    for V, side in ((jittered_square(0.05), "left"), (cube(0.25), "left"), (grid(50), 1)):
+        exits, x = boundary_vertices(V, side), points(V)
         solver = EikonalSolver(V, exits)
-        for shift in (0, 0, 1e-3, 0.3, 0.6, 0.6, 0.9):
-            fresh = EikonalSolver(V, exits).solve(rough(x + shift))
-            np.testing.assert_allclose(solver.solve(rough(x + shift)), fresh, rtol=1e-11)
+        for k in range(60):
+            slowness = np.exp(np.sin(9 * x[:, 0] + k / 10) * np.cos(7 * x[:, 1] - k / 20))
+            assert np.array_equal(solver.solve(slowness), EikonalSolver(V, exits).solve(slowness))
 
 
 def test_bad_input_is_named():
@@ -194,6 +202,6 @@ def test_two_ranks_give_the_serial_times():
             fp.solve_eikonal(V, "left", from_values(V, rough(points(V))))
             for V in (space(COMM_WORLD), space(COMM_SELF))
         )
-        _, same = KDTree(points(alone.function_space())).query(points(together.function_space()))
+        same = cdist(*(points(u.function_space()) for u in (together, alone))).argmin(axis=1)
         assert len(same) < len(alone.dat.data_ro)
         assert np.allclose(together.dat.data_ro, alone.dat.data_ro[same], rtol=1e-11, atol=0)

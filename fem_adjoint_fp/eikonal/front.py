@@ -27,7 +27,9 @@ class Front(NamedTuple):
         slowness: At the local vertices.
         u: Upper bounds of the solution there.
         stale: Whether the sweep has yet to update an owned vertex from its neighbours.
-        changed: The vertices whose neighbours have not been told of their value.
+        changed: The vertices whose neighbours have not been told of their value, which is inf
+            where it is still to be found.
+        repairs_left: For each owned vertex. When none is left it waits, stale, for the next sweep.
         rises_left: One entry: how many more updates may raise a value.
     """
 
@@ -35,24 +37,22 @@ class Front(NamedTuple):
     u: np.ndarray
     stale: np.ndarray
     changed: Heap
+    repairs_left: np.ndarray
     rises_left: np.ndarray
 
 
 @kernel
-def impose(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> int:
-    """Take the values of exits or ghosts; return how many of them are new."""
-    count = 0
+def impose(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> None:
+    """Take the values of exits or ghosts."""
     for k in range(len(vertices)):
         if values[k] != front.u[vertices[k]]:
             front.u[vertices[k]] = values[k]
             _tell_neighbours(stencils, front, vertices[k], 0)
-            count += 1
-    return count
 
 
 @kernel
 def sweep(stencils: Stencils, front: Front, patience: int) -> int:
-    """Reach the fixed point, and return the number of repairs made behind the sweep.
+    """Update the stale vertices, and return the number of repairs made behind the sweep.
 
     After `patience` repairs the order is given up, and the rest is marched.
     """
@@ -73,10 +73,12 @@ def sweep(stencils: Stencils, front: Front, patience: int) -> int:
 
 @kernel
 def _march(stencils: Stencils, front: Front, swept: int) -> int:
-    """Bring the first `swept` vertices to their fixed point; return how many steps that took."""
+    """Pass all changes on among the first `swept` vertices; return how many steps that took."""
     steps = 0
     while front.changed.size[0]:
-        _tell_neighbours(stencils, front, pop(front.changed), swept)
+        vertex = pop(front.changed)
+        if front.u[vertex] < np.inf or _renew(stencils, front, vertex):
+            _tell_neighbours(stencils, front, vertex, swept)
         steps += 1
     return steps
 
@@ -87,12 +89,21 @@ def _tell_neighbours(stencils: Stencils, front: Front, vertex: int, swept: int) 
     u = front.u
     for entry in range(stencils.neighbour_starts[vertex], stencils.neighbour_starts[vertex + 1]):
         neighbour = stencils.neighbours[entry]
-        margin = stencils.overhang[neighbour] * edge_slowness(front.slowness, neighbour, vertex)
-        may_depend, ahead = u[vertex] < u[neighbour] + margin, neighbour >= swept
+        slowness = edge_slowness(front.slowness, neighbour, vertex)
+        may_depend = u[vertex] < u[neighbour] + stencils.overhang[neighbour] * slowness
+        ahead = neighbour >= swept
         # Without a branch, because no processor can predict which neighbours lie ahead.
         front.stale[neighbour] |= may_depend & ahead
-        if may_depend > ahead and _renew(stencils, front, neighbour):
-            push(front.changed, neighbour, u[neighbour])
+        if may_depend <= ahead:
+            continue
+        if u[neighbour] == np.inf:  # One update will do when its turn comes, about then.
+            push(front.changed, neighbour, u[vertex] + stencils.reach[neighbour] * slowness)
+        elif front.repairs_left[neighbour] == 0:
+            front.stale[neighbour] = True
+        else:
+            front.repairs_left[neighbour] -= 1
+            if _renew(stencils, front, neighbour):
+                push(front.changed, neighbour, u[neighbour])
 
 
 @kernel

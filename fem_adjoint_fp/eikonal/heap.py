@@ -23,15 +23,13 @@ def empty_heap(capacity: int) -> Heap:
 
 @kernel
 def push(heap: Heap, vertex: int, key: float) -> None:
-    """Add `vertex`, or lower its key if it is there."""
+    """Add `vertex`, or keep the lower key if it is there."""
     if heap.slots[vertex] == 0:
         heap.size[0] += 1
         heap.slots[vertex] = heap.size[0]
-    slot = np.int64(heap.slots[vertex])
-    while slot > 1 and heap.keys[slot >> 1] > key:
-        _place(heap, slot, heap.vertices[slot >> 1], heap.keys[slot >> 1])
-        slot >>= 1
-    _place(heap, slot, vertex, key)
+    elif key >= heap.keys[heap.slots[vertex]]:
+        return
+    _rise(heap, np.int64(heap.slots[vertex]), vertex, key)
 
 
 @kernel
@@ -40,20 +38,30 @@ def pop(heap: Heap) -> int:
     lowest, last = heap.vertices[1], np.int64(heap.size[0])
     vertex, key = heap.vertices[last], heap.keys[last]
     heap.size[0] -= 1
+    heap.keys[last] = np.inf
+    # The last key belongs near the bottom, so the gap goes all the way down without asking.
     slot = 1
     while 2 * slot < last:
-        child = 2 * slot + (heap.keys[2 * slot + 1] < heap.keys[2 * slot])
-        if heap.keys[child] >= key:
-            break
+        left = INDEX(2 * slot)
+        child = INDEX(left + (heap.keys[INDEX(left + 1)] < heap.keys[left]))
         _place(heap, slot, heap.vertices[child], heap.keys[child])
-        slot = child
-    _place(heap, slot, vertex, key)
+        slot = np.int64(child)
+    _rise(heap, slot, vertex, key)
     heap.slots[lowest] = 0
     return lowest
 
 
 @kernel
+def _rise(heap: Heap, slot: int, vertex: int, key: float) -> None:
+    """Put `vertex` into the gap at `slot`, or above it."""
+    while slot > 1 and heap.keys[INDEX(slot >> 1)] > key:
+        _place(heap, slot, heap.vertices[INDEX(slot >> 1)], heap.keys[INDEX(slot >> 1)])
+        slot >>= 1
+    _place(heap, slot, vertex, key)
+
+
+@kernel
 def _place(heap: Heap, slot: int, vertex: int, key: float) -> None:
-    heap.keys[slot] = key
-    heap.vertices[slot] = vertex
+    heap.keys[INDEX(slot)] = key
+    heap.vertices[INDEX(slot)] = vertex
     heap.slots[vertex] = slot

@@ -10,7 +10,10 @@ from .heap import empty_heap
 from .stencils import build_stencils, renumber
 
 # Renumbering costs about as much as this many repairs per vertex.
-_RENUMBERING_COST = 0.3
+_RENUMBERING_COST = 0.5
+# How often a sweep may repair one vertex. Among very obtuse cells each change comes back round to
+# its source, and settling that to the last digit at every vertex would take almost for ever.
+_REPAIRS = 8
 # How often per vertex a value may rise. Only a loop of dependences could use that up.
 _RISES = 4
 
@@ -37,6 +40,7 @@ class EikonalSolver:
             u=np.empty(self._halo.size),
             stale=np.zeros(self._owned, dtype=bool),
             changed=empty_heap(self._owned),
+            repairs_left=np.empty(self._owned, dtype=np.uint8),
             rises_left=np.zeros(1, dtype=int),
         )
         self._is_ordered = False
@@ -63,18 +67,18 @@ class EikonalSolver:
         impose(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
         patience = self._owned if self._is_ordered else 0
         while True:
+            front.repairs_left.fill(_REPAIRS)
             self._repairs += sweep(self._stencils, front, patience)
             u = front.u.take(self._position, mode="clip")
             self._halo.update(u)
-            if not anywhere(
-                comm, impose(self._stencils, front, self._ghosts, u[self._owned :]) > 0
-            ):
+            impose(self._stencils, front, self._ghosts, u[self._owned :])
+            if not anywhere(comm, front.stale):
                 return u[: self._owned]
 
     def _renumber(self) -> None:
         """Number the owned vertices by the last solution."""
         order = np.concatenate([np.argsort(self._front.u[: self._owned]), self._ghosts])
-        self._stencils = renumber(self._stencils, order)
+        renumber(self._stencils, order)
         self._order = self._order[order]
         self._position[self._order] = np.arange(len(order))
         self._is_ordered, self._repairs = True, 0

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from scipy import sparse
 
-from ..discrete.patch import Patch
 from ..discrete.compiled import INDEX, kernel
+from ..discrete.patch import Patch
 
 
 class Stencils(NamedTuple):
@@ -20,6 +20,7 @@ class Stencils(NamedTuple):
             (0, 1), (0, 2) and (1, 2) of these edges, as far as they exist.
         overhang: How far a neighbour that v depends on can lie behind v, along v's path to the
             exit. It is zero unless an angle at v is obtuse.
+        reach: The length of the shortest edge of v.
         neighbour_starts: Like `row_starts`, for `neighbours`, and for ghosts too.
         neighbours: The owned vertices that share a cell with a vertex.
     """
@@ -28,59 +29,69 @@ class Stencils(NamedTuple):
     facets: np.ndarray
     metrics: np.ndarray
     overhang: np.ndarray
+    reach: np.ndarray
     neighbour_starts: np.ndarray
     neighbours: np.ndarray
 
 
 def build_stencils(patch: Patch) -> Stencils:
     row_starts = patch.star.indptr.astype(INDEX)
-    facets, metrics, overhang = _measure(row_starts, patch.star.indices, patch.cells, patch.corners)
+    facets, metrics, overhang, reach = _measure(
+        row_starts, patch.star.indices, patch.cells, patch.corners
+    )
     reads = (np.ones(facets.size, dtype=bool), facets.ravel(), row_starts * facets.shape[1])
     readers = sparse.csr_matrix(reads, shape=(len(overhang), patch.halo.size)).tocsc()
     readers.sum_duplicates()
     neighbour_starts, neighbours = readers.indptr.astype(INDEX), readers.indices.astype(INDEX)
-    return Stencils(row_starts, facets, metrics, overhang, neighbour_starts, neighbours)
+    return Stencils(row_starts, facets, metrics, overhang, reach, neighbour_starts, neighbours)
 
 
-def renumber(stencils: Stencils, order: np.ndarray) -> Stencils:
-    """The stencils with vertex `order[k]` as vertex k. Ghosts must stay where they are."""
+def renumber(stencils: Stencils, order: np.ndarray) -> None:
+    """Make vertex `order[k]` vertex k. Ghosts must stay where they are."""
     position = np.empty(len(order), dtype=INDEX)
     position[order] = np.arange(len(order), dtype=INDEX)
     owned = order[: len(stencils.overhang)]
-    row_starts, rows = _gather_ranges(stencils.row_starts, owned)
-    neighbour_starts, entries = _gather_ranges(stencils.neighbour_starts, order)
-    return Stencils(
-        row_starts,
-        position.take(stencils.facets.take(rows, axis=0)),
-        stencils.metrics.take(rows, axis=0),
-        stencils.overhang.take(owned),
-        neighbour_starts,
-        position.take(stencils.neighbours.take(entries)),
-    )
+    for values in (stencils.overhang, stencils.reach):
+        values[:] = values[owned]
+    _reorder(stencils.row_starts, owned, stencils.facets, stencils.metrics)
+    _reorder(stencils.neighbour_starts, order, stencils.neighbours)
+    for vertices in (stencils.facets, stencils.neighbours):
+        _relabel(vertices.reshape(-1), position)
 
 
-@njit(cache=True)
-def _gather_ranges(starts: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The new starts and the old entries of a CSR array whose rows are taken in `order`."""
-    new_starts = np.zeros_like(starts)
-    entries = np.empty(starts[-1], dtype=np.intp)
+def _reorder(starts: np.ndarray, order: np.ndarray, *arrays: np.ndarray) -> None:
+    """Put the compressed rows of `arrays` in `order`, one array at a time to save memory."""
+    for array in arrays:
+        width = int(np.prod(array.shape[1:]))
+        _gather_ranges(starts, order, width, array.flatten(), array.reshape(-1))
+    np.cumsum(np.diff(starts)[order], out=starts[1:])
+
+
+@kernel
+def _gather_ranges(
+    starts: np.ndarray, order: np.ndarray, width: int, source: np.ndarray, out: np.ndarray
+) -> None:
     count = 0
-    for new, old in enumerate(order):
-        for entry in range(starts[old], starts[old + 1]):
-            entries[count] = entry
+    for old in order:
+        for entry in range(width * starts[old], width * starts[old + 1]):
+            out[INDEX(count)] = source[INDEX(entry)]
             count += 1
-        new_starts[new + 1] = count
-    return new_starts, entries
+
+
+@kernel
+def _relabel(vertices: np.ndarray, position: np.ndarray) -> None:
+    for k in range(len(vertices)):
+        vertices[k] = position[vertices[k]]
 
 
 @njit(cache=True, error_model="numpy")
 def _measure(
     row_starts: np.ndarray, star: np.ndarray, cells: np.ndarray, corners: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     d = cells.shape[1] - 1
     facets = np.empty((len(star), d), dtype=INDEX)
     metrics = np.empty((len(star), d * (d + 1) // 2))
-    overhang = np.zeros(len(row_starts) - 1)
+    overhang, reach = np.zeros(len(row_starts) - 1), np.full(len(row_starts) - 1, np.inf)
     edges = np.empty((d, corners.shape[2]))
     for vertex in range(len(overhang)):
         for row in range(row_starts[vertex], row_starts[vertex + 1]):
@@ -94,7 +105,9 @@ def _measure(
                 for axis in range(edges.shape[1]):
                     edges[k, axis] = corners[cell, corner, axis] - corners[cell, apex, axis]
             overhang[vertex] = max(overhang[vertex], _measure_corner(edges, metrics[row]))
-    return facets, metrics, overhang
+            for k in range(d):
+                reach[vertex] = min(reach[vertex], metrics[row, k])
+    return facets, metrics, overhang, reach
 
 
 @kernel

@@ -56,13 +56,14 @@ class CrowdJumps(Discretization):
         self.watched = (problem.rho, *law.constants)
         self._midpoints = Midpoints(self.edges) if order == 2 else None
         self.departures, self.arrivals = np.empty((2, len(self.edges.mass)))
-        self._limits, self._incoming, self._outgoing = np.empty((3, self.edges.graph.size))
+        self._incoming, self._outgoing = np.empty((2, self.edges.graph.size))
 
     def freeze(self) -> None:
         self.law.refresh()
 
     def monotone(self, rates: Rates) -> Rates:
-        graph, table, limits = rates.graph, self.law.table, self._limits
+        graph, table = rates.graph, self.law.table
+        limits = self._outgoing  # Each is read before a rate takes its place.
         rho = self.law.within_range(graph.halo.extend(self.problem.rho.dat.data_ro))
         galerkin, slowed = (rates.incoming, rates.outgoing), (self._incoming, self._outgoing)
         if self._midpoints is None:

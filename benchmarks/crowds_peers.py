@@ -1,0 +1,89 @@
+"""The Hughes room in other packages, each with the fastest settings that we found to work."""
+
+from functools import partial
+
+import numpy as np
+
+
+def room_density(x, y):
+    return 0.7 * np.sin(np.pi * x / 3) ** 2 * np.sin(np.pi * y) ** 2
+
+
+def hughes2d_solver(points, cells, dt):
+    """Its solver on our mesh, and a function that gives the mass inside."""
+    import hughes2d
+
+    domain = hughes2d.NonConvexDomain([[0, 0], [3, 0], [3, 1], [0, 1]])
+    domain.add_exit([[2.25, 1], [3, 1]])
+    mesh = hughes2d.Mesh()
+    mesh.import_from_lists(points.tolist(), cells.tolist(), domain)
+    density = hughes2d.CellValueMap(mesh)
+    density.values = room_density(*mesh.barycenters.T).tolist()
+    options = {
+        "model": "hughes",
+        "eikoSolver": {"method": "FMT", "constrained": True, "NarrowBandDepth": 2},
+        "lwrSolver": {"convexFlux": True, "method": "midVector", "ApproximationThreshold": 1e-4},
+    }
+    solver = hughes2d.PedestrianSolver(
+        mesh, dt, density, cost_function=lambda rho: 1 / (1 - rho), options=options
+    )
+    return solver, lambda: float(mesh.cell_areas @ solver.lwr_solver.densityt1)
+
+
+def fim_python_solvers(points, cells, exits):
+    """For each of its two methods, a function that builds a function that solves."""
+    from fimpy.solver import create_fim_solver
+
+    def build(use_active_list):
+        metrics = np.tile(np.eye(2), (len(cells), 1, 1))
+        solver = create_fim_solver(points, cells, metrics, np.float32, "cpu", use_active_list)
+        return partial(solver.comp_fim, np.flatnonzero(exits), np.zeros(exits.sum()))
+
+    return {"fim-python, active list": partial(build, True), "fim-python": partial(build, False)}
+
+
+class GridCrowd:
+    """First-order fast marching by scikit-fmm, and Godunov's fluxes in NumPy.
+
+    The room has `rows` rows of square cells. One more row above it holds the wall and the door.
+    """
+
+    def __init__(self, rows):
+        self.h = 1 / rows
+        x, y = (np.indices((3 * rows, rows + 1)) + 0.5) * self.h
+        self.rho = room_density(x, y)[:, :-1].copy()
+        self._is_door = x[:, -1] > 2.25
+        self._level = np.ma.masked_array(1 - y, (y > 1) & (x < 2.25))
+        self._speed = np.ones_like(x)
+
+    @property
+    def mass(self):
+        return self.rho.sum() * self.h**2
+
+    def run(self, t_end):
+        """Return the number of steps."""
+        steps = int(np.ceil(t_end / (0.5 * self.h)))
+        for _ in range(steps):
+            self._step(t_end / steps)
+        return steps
+
+    def _step(self, dt):
+        import skfmm
+
+        rho = self.rho
+        self._speed[:, :-1] = 1 - rho
+        u = np.ma.getdata(skfmm.travel_time(self._level, self._speed, self.h, order=1))[:, :-1]
+        u_x, u_y = np.gradient(u)
+        scale = -0.5 / np.sqrt(u_x * u_x + u_y * u_y + 1e-300)
+        free, jammed = np.minimum(rho, 0.5), np.maximum(rho, 0.5)
+        demand, supply = dt / self.h * free * (1 - free), dt / self.h * jammed * (1 - jammed)
+        for half_way, behind, ahead in (
+            (u_x * scale, np.s_[:-1], np.s_[1:]),
+            (u_y * scale, np.s_[:, :-1], np.s_[:, 1:]),
+        ):
+            way = half_way[behind] + half_way[ahead]
+            forward = np.minimum(demand[behind], supply[ahead])
+            moved = way * np.where(way > 0, forward, np.minimum(demand[ahead], supply[behind]))
+            rho[behind] -= moved
+            rho[ahead] += moved
+        rho[:, -1] -= self._is_door * demand[:, -1]
