@@ -47,7 +47,7 @@ class Ergodic(Game):
         self._response = (
             instant.response(instant.coupling) if instant.coupling.is_nonlocal else None
         )
-        self._factorized = None
+        self._factorized: bool | None = None  # whether the factors hold the coupling
 
     def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
         return self._solve(defect, tolerance, coupled=True)

@@ -36,7 +36,7 @@ class Steering:
 
         slowing = expand_derivatives(ufl.derivative(hamiltonian.gradient(p), rho, trial))
         self._by_density = edges.assembler(
-            -rho * ufl.dot(slowing, ufl.grad(test)) * vertex_measure(V)
+            -ufl.dot(slowing, ufl.grad(test)) * rho * vertex_measure(V)
         )
 
     def by_value(self, carried: np.ndarray) -> np.ndarray:
