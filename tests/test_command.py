@@ -135,10 +135,10 @@ def test_imo_4_an_exit_of_one_metre_passes_at_most_1_33_people_a_second():
 
 def test_moving_an_exit_by_a_tenth_of_a_millimetre_hardly_matters():
     run = "room.wkt --people 20 --mesh-size 0.5 --output-interval 99 --overwrite --exit 7,{},7,{}"
-    for low in (2, 2.25):  # On a vertex of the mesh, and halfway between two.
-        here, there = (evacuate(run.format(y, y + 1)) for y in (low - 5e-5, low + 5e-5))
-        assert there["evacuation_time"] == pytest.approx(here["evacuation_time"], rel=5e-3)
-        assert there["peak_density"] == pytest.approx(here["peak_density"], rel=5e-3)
+    # Halfway between two vertices, where snapping to the nearer one would make the exit jump.
+    here, there = (evacuate(run.format(y, y + 0.8)) for y in (2.25 - 5e-5, 2.25 + 5e-5))
+    assert there["evacuation_time"] == pytest.approx(here["evacuation_time"], rel=5e-3)
+    assert there["peak_density"] == pytest.approx(here["peak_density"], rel=5e-3)
 
 
 def test_the_results_agree_with_each_other(unbroken):

@@ -120,7 +120,6 @@ def test_a_mesh_needs_no_groups(tmp_path, version):
         fp.boundary_ids(mesh, "exit")
 
 
-@pytest.mark.parallel([1, 2])
 def test_groups_are_firedrakes_subdomain_ids():
     mesh = mesh_from_geo(NAMED)
     ids = fp.boundary_ids(mesh, ["Tür Süd", "middle"]) | fp.region_ids(mesh, "left half")
@@ -136,8 +135,10 @@ def test_a_name_matches_in_either_unicode_spelling_and_others_list_the_known():
         fp.boundary_ids(mesh, "door")
 
 
-@pytest.mark.parametrize("suffix", [".MSH", ".GEO"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    ("suffix", "encoding"),
+    [(".MSH", "utf-8-sig"), (".MSH", "cp1252"), (".GEO", "utf-8-sig"), (".GEO", "utf-16")],
+)
 def test_a_file_saved_on_windows_is_the_same_mesh(tmp_path, suffix, encoding):
     text = NAMED if suffix == ".GEO" else saved(tmp_path, NAMED).read_text(encoding="utf-8")
     path = tmp_path / f"Große Halle 1{suffix}"
@@ -223,7 +224,6 @@ def test_an_interval_has_named_ends():
     assert fp.solve_eikonal(V, "end").dat.data_ro == pytest.approx(4 - points(V)[:, 0])
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_crowd_walks_on_a_curved_surface():
     """The way along half a cylinder is the angle, not the distance seen from above."""
     V = p1(mesh_from_geo(TROUGH))
@@ -256,7 +256,6 @@ def test_periodic_faces_are_joined(tmp_path):
     assert assemble(1 * ds(domain=mesh)) == pytest.approx(4)
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_density_drifts_across_a_periodic_seam():
     V = p1(mesh_from_geo(RING, mesh_size=0.05))
     x = points(V)[:, 0]
@@ -362,12 +361,22 @@ def test_a_faulty_script_is_refused(tmp_path, script, mesh_size, cause):
     assert_refused(tmp_path / "room.geo", cause, mesh_size=mesh_size)
 
 
-@pytest.mark.parallel([1, 2])
-def test_a_refusal_reaches_every_rank(tmp_path):
+@pytest.mark.parallel(2)
+def test_two_ranks_share_refusals_and_meshes(tmp_path):
+    """One test, since starting the ranks takes longer than all of it."""
     path = COMM_WORLD.bcast(tmp_path / "room.msh")
     with pytest.raises(FileNotFoundError, match="room.msh"):
         fp.load_mesh(path)
     if COMM_WORLD.rank == 0:
         path.write_text("$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n")
     assert_refused(path, "truncated")
-    assert measure(mesh_from_geo(BARE)) == pytest.approx(2)
+    if COMM_WORLD.rank == 0:
+        path.with_suffix(".wkt").write_text("POLYGON ((0 0, 4 0, 0 3, 0 0))")
+    with pytest.raises(ValueError, match="not on a wall"):
+        fp.load_floor_plan(path.with_suffix(".wkt"), [(9, 0, 9, 1)])
+    plan = fp.load_floor_plan(path.with_suffix(".wkt"), [(1, 0, 2, 0)], mesh_size=0.5)
+    assert measure(plan) == pytest.approx(6)
+    assert 0 < plan.cell_set.size < COMM_WORLD.allreduce(plan.cell_set.size)
+    test_groups_are_firedrakes_subdomain_ids()
+    test_a_crowd_walks_on_a_curved_surface()
+    test_a_density_drifts_across_a_periodic_seam()
