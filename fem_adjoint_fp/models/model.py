@@ -111,7 +111,7 @@ class Model(Resumable):
         with progress_bar(self.comm, self.time, schedule.end) as show:
             for target in (time for time in targets if time > self.time):
                 while self.time < target and not halted:
-                    self._advance_toward(target, dt)
+                    self._advance_toward(target, dt, schedule.end - schedule.start)
                     show(self.time)
                     if callback is not None:
                         callback(self)

@@ -16,6 +16,7 @@ from .arguments import require_positive
 _SMALLEST_RETRY = 1e-6
 _SMALLEST_SUBSTEP = 1e-4
 _MOST_STEPS = 1e10
+_FEWEST_STEPS = 50
 
 
 class Stepper(ABC):
@@ -54,11 +55,16 @@ class Stepper(ABC):
         step = self._preferred_step()
         return self._advance(step if np.isfinite(step) else self._idle_step(), chosen=True)
 
-    def _advance_toward(self, target: float, dt: float | None) -> None:
+    def _advance_toward(self, target: float, dt: float | None, span: float) -> None:
+        """One step of a run that takes the time `span`."""
         remaining, slack = target - self.time, 1e-13 * abs(target)
         if dt is None:
+            step = self._preferred_step()
+            if any(equation.follows(self.t) for equation in self._equations):
+                # Data that vanish at both ends of a long step would pass unseen.
+                step = min(step, max(span / _FEWEST_STEPS, self._idle_step()))
             # On a uniform mesh the quotient is often whole, and rounding must not decide.
-            count = max(np.ceil(remaining / self._preferred_step() - 1e-9), 1)
+            count = max(np.ceil(remaining / step - 1e-9), 1)
             if count > _MOST_STEPS:
                 raise StepError(
                     f"at t = {self.time:.6g} the stable step has collapsed to "
