@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction
+from firedrake import Constant, Function, TestFunction
 
 from .discrete.graph import Rates
 from .discrete.parallel import anywhere, largest, total
@@ -15,6 +15,7 @@ from .schemes import Discretization
 from .viscosity import Viscosity
 
 _ROUNDING = 1e-15
+_LEAST_SHARE = 0.05
 _NOT_FINITE = (
     "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
     "takes no root or logarithm of a negative number and does not divide by zero"
@@ -51,7 +52,7 @@ class Operator:
             self._watch.forget()
             raise
 
-    def follows(self, data: Function) -> bool:
+    def follows(self, data: Function | Constant) -> bool:
         """Whether the rates change with `data`."""
         return data in self._watch
 
@@ -68,6 +69,13 @@ class Operator:
         if anywhere(self.edges.comm, ~np.isfinite(residual)):
             raise StepError(_NOT_FINITE.format(""))
         return residual
+
+    def residual_rates(self, order: int) -> np.ndarray:
+        """Outgoing rates near those of `residual`'s derivative, but safe to factorize."""
+        if order == 1:
+            return self.rates.outgoing
+        share = np.maximum(self.discretization.roughness(), _LEAST_SHARE)
+        return self._form_rates.outgoing + self.edges.graph.at_start(share) * self._added_rates()
 
     def accurate_rates(self, trust: np.ndarray) -> Rates:
         """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""

@@ -61,6 +61,14 @@ def test_a_drift_that_varies_in_time_follows_the_models_clock(method):
     assert mean == pytest.approx(exact, abs={1: 2e-3, 2: 1e-4}[method["order"]])
 
 
+def test_a_source_that_vanishes_at_both_ends_of_a_run_is_not_stepped_over():
+    V = circle(40)
+    generator = fp.Generator(V, constant_drift(V, (0,)))
+    model = fp.FokkerPlanck(generator, from_values(V, 0), source=lambda t: t * (1 - t), order=1)
+    model.run(1, samples=1)
+    assert model.mass == pytest.approx(1 / 6, rel=1e-3)
+
+
 def test_run_lands_on_its_end_and_may_be_called_again():
     t, times = Constant(0), []
     model = drifting_wave(t=t)

@@ -113,6 +113,14 @@ def test_discounted_exit_time_has_its_kink():
     assert u.dat.data_ro == pytest.approx(-np.expm1(-2 * np.minimum(x, 1 - x)) / 2, abs=0.005)
 
 
+def test_a_slight_discount_gives_the_distance_to_the_exits():
+    V = square(0.04)
+    generator = fp.Generator(V, lambda x, p: sqrt(inner(p, p)))
+    u = fp.solve_discounted(generator, 1e-3, source=1, bcs=DirichletBC(V, 0, [1, 2]))
+    x, y = points(V).T
+    assert u.dat.data_ro == pytest.approx(np.minimum(1 - x, y), abs=0.04)
+
+
 def test_a_source_that_leaves_its_domain_gives_the_time():
     V, t = circle(40), Constant(0)
     model = fp.HamiltonJacobi(fp.Generator(V, quadratic), from_values(V, 0), (), ln(0.55 - t), t=t)

@@ -14,7 +14,7 @@ from ..stepping.linear import SolverOptions
 from .arguments import require_positive
 from .hamilton_jacobi import value_equation
 
-_MAX_SOLVES = 200
+_MAX_SOLVES = 2000
 
 
 def solve_discounted(
@@ -34,23 +34,33 @@ def solve_discounted(
     equation = value_equation(generator, u, bcs, source, rho, t, order)
     newton = ImplicitValue(equation, t, SolverOptions(solver_parameters, options_prefix))
     equation.impose(u.dat.data)
+    # The monotone solution is the easier one to find, and a good start for the other.
+    for stage in range(1, equation.order + 1):
+        equation.order = stage
+        _settle(newton, u, discount)
+    return u
 
-    # Where Newton's method fails, implicit steps of u_t + λu + A(u) = g bring it a better start.
-    inverse_step, failure = 0.0, None
+
+def _settle(newton: ImplicitValue, u: Function, discount: float) -> None:
+    """Where Newton's method fails, implicit steps of u_t + λu + A(u) = g bring a better start."""
+    inverse_step, retreat, failure = 0.0, 30, None
     for _ in range(_MAX_SOLVES):
         start = u.dat.data_ro.copy()
         dt = 1 / (discount + inverse_step)
         try:
-            newton.solve(start * inverse_step * dt, dt)
+            newton.solve_roughly(start * inverse_step * dt, dt)
+            if inverse_step == 0:
+                return newton.solve(np.zeros_like(start), dt)
         except NotContracting as error:
             u.dat.data_wo[:] = start
-            inverse_step, failure = max(8 * inverse_step, discount), error
+            inverse_step, failure = retreat * max(inverse_step, discount), error
             if inverse_step > discount / np.finfo(float).eps:
                 break
             continue
-        if inverse_step == 0:
-            return u
-        inverse_step = inverse_step / 2 if inverse_step > discount / 4 else 0
+        retreat, iterations = 2, newton.solver.snes.getIterationNumber()
+        inverse_step /= 8 if iterations <= 2 else 1.5 if iterations <= 4 else 1
+        if inverse_step < discount / 4:
+            inverse_step = 0
     raise ConvergenceError(
         f"the discounted equation was not solved: {failure}; try order=1, some viscosity, or a "
         "larger discount"

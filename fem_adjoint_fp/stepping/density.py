@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numba
 import numpy as np
-from firedrake import Function
+from firedrake import Constant, Function
 
 from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere, largest, smallest
@@ -55,6 +55,9 @@ class DensityEquation:
     def is_nonlinear(self) -> bool:
         exchanges_follow = any(exchange.depends_on_density for exchange in self.exchanges)
         return exchanges_follow or self.operator.follows(self.field)
+
+    def follows(self, data: Constant) -> bool:
+        return self.operator.follows(data) or any(item.follows(data) for item in self.exchanges)
 
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""

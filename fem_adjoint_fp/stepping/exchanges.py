@@ -37,6 +37,10 @@ class Exchange:
         """Follow the data; return whether `loss` may have changed."""
         raise NotImplementedError
 
+    def follows(self, data: Constant) -> bool:
+        """Whether a prescribed rate changes with `data`."""
+        return False
+
     def inflow(self, density: np.ndarray) -> np.ndarray:
         return self.gain - self.loss * density[self.vertices]
 
@@ -62,6 +66,9 @@ class Supply(Exchange):
             one = Function(rho.function_space()).assign(1)
             self._slope = integrate(expand_derivatives(ufl.derivative(term.expression, rho, one)))
         self.depends_on_density = self._slope is not None or term.is_nonlocal
+
+    def follows(self, data: Constant) -> bool:
+        return data in self._watch
 
     def refresh(self) -> bool:
         self._term.refresh()

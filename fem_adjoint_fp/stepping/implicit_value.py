@@ -34,6 +34,8 @@ _NEWTON = {
     "ksp_rtol": 1e-3,
     "ksp_max_it": 30,
 }
+_ROUGH_TOLERANCE = 0.03
+_ROUGH_ITERATIONS = 6
 
 
 class ImplicitValue:
@@ -70,6 +72,16 @@ class ImplicitValue:
             start += (1 / SDIRK_DIAGONAL - 1) * (values.data_ro - start)
         self._clock.assign(time + dt)
         self.solve(start, dt * (SDIRK_DIAGONAL if self._equation.order == 2 else 1))
+
+    def solve_roughly(self, known: np.ndarray, dt: float) -> None:
+        """Like `solve`, for a step on the way to a steady state: stop early, and give up early."""
+        snes = self.solver.snes
+        tolerances = snes.getTolerances()
+        snes.setTolerances(rtol=_ROUGH_TOLERANCE, max_it=min(tolerances[-1], _ROUGH_ITERATIONS))
+        try:
+            self.solve(known, dt)
+        finally:
+            snes.setTolerances(*tolerances)
 
     def solve(self, known: np.ndarray, dt: float) -> None:
         """Solve u = known + dt u'(u), starting from the field's values."""
@@ -120,7 +132,8 @@ class ImplicitValue:
         equation = self._equation
         self._base = values.array_r.copy()
         self._base_defect = self._defect_at(self._base)
-        rates = equation.operator.rates
+        graph = equation.operator.edges.graph
+        rates = equation.operator.residual_rates(equation.order)
         weight = np.where(equation.pinned, 0, self._scale * self._dt / equation.mass)
-        entries = -rates.graph.at_start(weight) * rates.outgoing
-        self._matrix.set(self._scale + weight * rates.leaving, entries)
+        entries = -graph.at_start(weight) * rates
+        self._matrix.set(self._scale + weight * graph.row_sums(rates), entries)

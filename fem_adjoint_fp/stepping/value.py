@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
-from firedrake import DirichletBC
+from firedrake import Constant, DirichletBC
 
 from ..boundary import Condition
 from ..discrete.parallel import anywhere
@@ -50,6 +50,9 @@ class ValueEquation:
                     f"the {self._source.name} left its domain: it evaluates to NaN or infinity, as "
                     "ln(rho) does at rho = 0; keep its arguments in range, e.g. ln(rho + 1e-8)"
                 )
+
+    def follows(self, data: Constant) -> bool:
+        return self.operator.follows(data) or (self._source is not None and data in self._watch)
 
     def preferred_step(self, implicit: bool) -> float:
         if implicit:
