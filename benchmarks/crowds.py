@@ -12,7 +12,7 @@ from support import in_subprocess, least_seconds, print_table, timed
 ROOM = Path(__file__).resolve().parent.parent / "meshes" / "hughes_room.geo"
 # From first-order grids of up to 1152 × 384 cells, extrapolated.
 MASS_AT_ONE, EMPTYING_TIME = 0.460, 4.53
-SIZES = (0.0189, 0.0059, 0.00186)  # 10,000 vertices, then ten times as many each
+ROWS = (57, 182, 577)  # of grids with 10,000 vertices, then ten times as many each
 
 
 def room(mesh_size):
@@ -23,14 +23,14 @@ def room(mesh_size):
     return FunctionSpace(fp.load_mesh(ROOM, mesh_size=mesh_size), "CG", 1)
 
 
-def crowd_in(V, order):
+def crowd_in(V, order, exits="exit"):
     from firedrake import Function
 
     import fem_adjoint_fp as fp
 
     rho = Function(V)
     rho.dat.data_wo[:] = room_density(*V.mesh().coordinates.dat.data_ro.T)
-    return fp.Hughes(rho, order=order)
+    return fp.Hughes(rho, exits, order=order)
 
 
 def compile_everything():
@@ -48,7 +48,7 @@ def run_to_one(V, order):
 
 
 def against_hughes2d():
-    V, steps = room(0.04), 60
+    V, steps = room(0.04), 100  # With 80 steps it leaves the range of the density, and clips.
     points, cells = V.mesh().coordinates.dat.data_ro, V.cell_node_map().values
     setup, (solver, mass) = timed(lambda: hughes2d_solver(points, cells, 1 / steps))
     peer = timed(lambda: [solver.compute_step() for _ in range(steps)])[0]
@@ -61,7 +61,7 @@ def against_hughes2d():
 
 
 def against_scikit_fmm():
-    V = room(SIZES[1])
+    V = room(0.0059)
     setup, grid = timed(lambda: GridCrowd(184))
     seconds, steps = timed(lambda: grid.run(1))
     runs = {
@@ -126,13 +126,15 @@ def by_order():
     print_table("The error and the cost of each order", header, rows)
 
 
-def print_step_cost(mesh_size, order):
+def print_step_cost(rows):
+    """On a grid, which is quicker to make than Gmsh's mesh, with the whole top wall open."""
+    from firedrake import FunctionSpace, RectangleMesh
+
     compile_everything()
-    V = room(mesh_size)
-    setup, crowd = timed(lambda: crowd_in(V, order))
+    V = FunctionSpace(RectangleMesh(3 * rows, rows, 3, 1), "CG", 1)
+    setup, crowd = timed(lambda: crowd_in(V, order=2, exits=4))
     crowd.advance()
-    count = 30 // order
-    step = timed(lambda: [crowd.advance() for _ in range(count)])[0] / count
+    step = timed(lambda: [crowd.advance() for _ in range(15)])[0] / 15
     memory = crowd.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
     if crowd.comm.rank == 0:
         print(json.dumps({"vertices": V.dim(), "setup": setup, "step": step, "memory": memory}))
@@ -140,16 +142,16 @@ def print_step_cost(mesh_size, order):
 
 def by_size_and_ranks():
     rows, smaller = [], None
-    for size in SIZES:
-        run = in_subprocess(__file__, [size, 2])
+    for size in ROWS:
+        run = in_subprocess(__file__, [size])
         growth = run["step"] / smaller["step"] if smaller else ""
         rows.append([run["vertices"], run["setup"], 1e3 * run["step"], growth, run["memory"]])
         smaller = run
     header = ["Vertices", "Set-up, s", "Step, ms", "Growth", "Peak memory, GB"]
     print_table("Second-order Hughes steps by size", header, rows)
 
-    vertices, _, one, *_ = rows[1]
-    two = 1e3 * in_subprocess(__file__, [SIZES[1], 2], ranks=2)["step"]
+    vertices, _, one, *_ = rows[-1]
+    two = 1e3 * in_subprocess(__file__, [ROWS[-1]], ranks=2)["step"]
     header = ["Vertices", "One rank, ms", "Two ranks, ms", "Speed-up"]
     print_table("Second-order Hughes steps on two ranks", header, [[vertices, one, two, one / two]])
 
@@ -165,6 +167,6 @@ def main():
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print_step_cost(float(sys.argv[1]), int(sys.argv[2]))
+        print_step_cost(int(sys.argv[1]))
     else:
         main()

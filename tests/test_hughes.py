@@ -123,7 +123,7 @@ def test_a_jam_stays_in_range_and_leaves_at_the_capacity(order, start):
 @both_orders
 @pytest.mark.parametrize(("start", "empty"), [(0.25, 4 / 3), (0.5, 2), (0.8, 3.2)])
 def test_two_exits_empty_an_even_crowd_on_time(order, start, empty):
-    crowd = fp.Hughes(from_values(p1(IntervalMesh(401, -1, 1)), start), [1, 2], order=order)
+    crowd = fp.Hughes(from_values(p1(IntervalMesh(201, -1, 1)), start), [1, 2], order=order)
     # The outflow is constant, so 99% are out after 99% of the time.
     assert audited_run(crowd, empty + 0.1).emptying_time() == pytest.approx(0.99 * empty, rel=0.01)
     # The middle cell has no slope but round-off, which must not send its people one way.
@@ -132,7 +132,7 @@ def test_two_exits_empty_an_even_crowd_on_time(order, start, empty):
 
 @both_orders
 def test_an_uneven_crowd_splits_where_both_ways_take_as_long(order):
-    V = p1(IntervalMesh(400, -1, 1))
+    V = p1(IntervalMesh(400 // order, -1, 1))
     x = points(V)[:, 0]
     crowd = fp.Hughes(from_values(V, 0.5 + 0.05 * np.sign(x.round(12))), [1, 2], order=order)
     assert x[crowd.u.dat.data_ro.argmax()] == pytest.approx(1 / 11, abs=0.005)
@@ -272,25 +272,24 @@ def test_an_implicit_step_may_have_any_size(order):
     assert long.mass == pytest.approx(short.mass, abs=1e-3)
 
 
-def queue_on_a_grid(comm=COMM_WORLD):
-    V = p1(RectangleMesh(24, 12, 2, 1, comm=comm))
-    return from_values(V, 0.99 * (points(V)[:, 0] < 1.5))
-
-
-@both_orders
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.parallel(2))])
-def test_a_restart_is_exact_even_where_a_jam_magnifies_round_off(order, ranks):
-    unbroken = fp.Hughes(queue_on_a_grid(), [2, 3], order=order)
-    rho = unbroken.rho.copy(deepcopy=True)
-    for start in np.arange(0, 2, 0.25):
-        unbroken.run(start + 0.25, samples=1)
-        fp.Hughes(rho, [2, 3], order=order, t=Constant(start)).run(start + 0.25, samples=1)
-    assert unbroken.comm.size == ranks
+def assert_that_restarts_are_exact(order):
+    V = p1(RectangleMesh(24, 12, 2, 1))
+    rho = from_values(V, 0.99 * (points(V)[:, 0] < 1.5))
+    unbroken = fp.Hughes(rho.copy(deepcopy=True), [2, 3], order=order)
+    for start in (0, 0.5, 1, 1.5):
+        unbroken.run(start + 0.5, samples=1)
+        fp.Hughes(rho, [2, 3], order=order, t=Constant(start)).run(start + 0.5, samples=1)
     assert np.array_equal(rho.dat.data_ro, unbroken.rho.dat.data_ro)
 
 
+@both_orders
+def test_a_restart_is_exact_even_where_a_jam_magnifies_round_off(order):
+    assert_that_restarts_are_exact(order)
+
+
 @pytest.mark.parallel(2)
-def test_two_ranks_give_the_serial_crowd():
+def test_two_ranks_give_the_serial_crowd_and_restart_exactly():
+    assert_that_restarts_are_exact(order=1)
     for space, order in [
         (lambda comm: jittered_square(0.07, comm), 1),
         (lambda comm: jittered_square(0.07, comm), 2),

@@ -19,7 +19,7 @@ class Stencils(NamedTuple):
         metrics: The lengths of the d edges from v to them, then the dot products of the pairs
             (0, 1), (0, 2) and (1, 2) of these edges, as far as they exist.
         overhang: How far a neighbour that v depends on can lie behind v, along v's path to the
-            exit. It is zero unless an angle at v is obtuse.
+            exit. It is negative if all angles at v are acute.
         reach: The length of the shortest edge of v.
         neighbour_starts: Like `row_starts`, for `neighbours`, and for ghosts too.
         neighbours: The owned vertices that share a cell with a vertex.
@@ -91,7 +91,7 @@ def _measure(
     d = cells.shape[1] - 1
     facets = np.empty((len(star), d), dtype=INDEX)
     metrics = np.empty((len(star), d * (d + 1) // 2))
-    overhang, reach = np.zeros(len(row_starts) - 1), np.full(len(row_starts) - 1, np.inf)
+    overhang, reach = np.full(len(row_starts) - 1, -np.inf), np.full(len(row_starts) - 1, np.inf)
     edges = np.empty((d, corners.shape[2]))
     for vertex in range(len(overhang)):
         for row in range(row_starts[vertex], row_starts[vertex + 1]):
@@ -114,16 +114,16 @@ def _measure(
 def _measure_corner(edges: np.ndarray, metric: np.ndarray) -> float:
     """Fill one row of `Stencils.metrics`, and return a bound on the overhang in that cell."""
     d = len(edges)
-    longest = obtuseness = 0.0
+    shortest, longest, cosine = np.inf, 0.0, 1.0
     for k in range(d):
         metric[k] = np.sqrt(_dot(edges, k, k))
-        longest = max(longest, metric[k])
+        shortest, longest = min(shortest, metric[k]), max(longest, metric[k])
         for j in range(k):
             product = metric[d + j + k - 1] = _dot(edges, j, k)
-            obtuseness = max(obtuseness, -product / (metric[j] * metric[k]))
-    # If no two edges have a cosine below -c, no direction between them has one below -d c with
-    # any edge.
-    return longest * min(1.0, d * obtuseness)
+            cosine = min(cosine, product / (metric[j] * metric[k]))
+    # If no two edges have a cosine below c, no direction between them has one below c with any
+    # edge, or below d c if c is negative. The factor leaves room for round-off.
+    return -0.99 * shortest * cosine if cosine > 0 else longest * min(1.0, -d * cosine)
 
 
 @kernel
