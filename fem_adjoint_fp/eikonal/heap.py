@@ -45,7 +45,7 @@ def pop(heap: Heap) -> int:
         left = INDEX(2 * slot)
         child = INDEX(left + (heap.keys[INDEX(left + 1)] < heap.keys[left]))
         _place(heap, slot, heap.vertices[child], heap.keys[child])
-        slot = np.int64(child)
+        slot = int(np.int64(child))
     _rise(heap, slot, vertex, key)
     heap.slots[lowest] = 0
     return lowest

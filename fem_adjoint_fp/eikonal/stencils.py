@@ -53,7 +53,7 @@ def renumber(stencils: Stencils, order: np.ndarray) -> None:
     owned = order[: len(stencils.overhang)]
     for values in (stencils.overhang, stencils.reach):
         values[:] = values[owned]
-    _reorder(stencils.row_starts, owned, stencils.facets, stencils.metrics)
+    _reorder(stencils.row_starts, owned, *stencils.facets.T, *stencils.metrics.T)
     _reorder(stencils.neighbour_starts, order, stencils.neighbours)
     for vertices in (stencils.facets, stencils.neighbours):
         _relabel(vertices.reshape(-1), position)
@@ -62,18 +62,17 @@ def renumber(stencils: Stencils, order: np.ndarray) -> None:
 def _reorder(starts: np.ndarray, order: np.ndarray, *arrays: np.ndarray) -> None:
     """Put the compressed rows of `arrays` in `order`, one array at a time to save memory."""
     for array in arrays:
-        width = int(np.prod(array.shape[1:]))
-        _gather_ranges(starts, order, width, array.flatten(), array.reshape(-1))
+        _gather_ranges(starts, order, array.copy(), array)
     np.cumsum(np.diff(starts)[order], out=starts[1:])
 
 
 @kernel
 def _gather_ranges(
-    starts: np.ndarray, order: np.ndarray, width: int, source: np.ndarray, out: np.ndarray
+    starts: np.ndarray, order: np.ndarray, source: np.ndarray, out: np.ndarray
 ) -> None:
     count = 0
     for old in order:
-        for entry in range(width * starts[old], width * starts[old + 1]):
+        for entry in range(starts[old], starts[old + 1]):
             out[INDEX(count)] = source[INDEX(entry)]
             count += 1
 

@@ -10,6 +10,7 @@ from ufl.core.expr import Expr
 
 from ..boundary import named_facets
 from ..discrete.parallel import total
+from ..eikonal import EikonalSolver
 from ..errors import StepTooLarge
 from ..generator import Generator
 from ..meshing.names import Where
@@ -61,9 +62,11 @@ class Hughes(DensityModel):
         doors = named_facets(V, exits)
         scheme = DemandSupply(SpeedLaw(speed, self.max_density))
         scheme.order = checked_order(order, scheme)
+        # First, while there is room for the memory that its construction takes.
+        eikonal = EikonalSolver(V, sum(door.measure for door in doors.values()) > 0)
         self.generator = Generator(V, scheme.hamiltonian, scheme=scheme)
         operator = self.generator.operator(Function(V), rho, t, max_density=self.max_density)
-        self._crowd = CrowdEquation(operator, doors)
+        self._crowd = CrowdEquation(operator, doors, eikonal)
         self.u = self._crowd.travel_time
         super().__init__(self._crowd, t, False, SolverOptions(solver_parameters, options_prefix))
         self.implicit, self.order = implicit, scheme.order

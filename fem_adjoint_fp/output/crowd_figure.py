@@ -117,7 +117,8 @@ class CrowdFigure:
         rows = -(-len(panels) // columns)
         heights = [rows * (min(0.8 * _WIDTH / columns * aspect, 4) + 0.6), 2.8]
         figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
-        above, below = figure.subfigures(2, height_ratios=heights)
+        parts = figure.add_gridspec(2, height_ratios=heights)
+        above, below = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
         grid = [above.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
         highest = self._crowd.max_density
         for axes, (title, density) in zip(grid, panels.items(), strict=True):

@@ -39,8 +39,6 @@ class DemandSupply(Scheme):
         return ufl.conditional(squared > tip**2, ufl.sqrt(squared), (squared / tip + tip) / 2)
 
     def discretize(self, problem: Problem) -> "CrowdJumps":
-        if problem.rho is None:
-            raise ValueError("a crowd's speed depends on its density; pass rho=...")
         return CrowdJumps(problem, self.law, self.order)
 
 
@@ -51,8 +49,10 @@ class CrowdJumps(Discretization):
     """
 
     def __init__(self, problem: Problem, law: SpeedLaw, order: int) -> None:
+        if problem.rho is None:
+            raise ValueError("a crowd's speed depends on its density; pass rho=...")
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
-        self.law, self.order = law, order
+        self.law, self.order, self.rho = law, order, problem.rho
         self.watched = (problem.rho, *law.constants)
         self._midpoints = Midpoints(self.edges) if order == 2 else None
         self.departures, self.arrivals = np.empty((2, len(self.edges.mass)))
@@ -64,7 +64,7 @@ class CrowdJumps(Discretization):
     def monotone(self, rates: Rates) -> Rates:
         graph, table = rates.graph, self.law.table
         limits = self._outgoing  # Each is read before a rate takes its place.
-        rho = self.law.within_range(graph.halo.extend(self.problem.rho.dat.data_ro))
+        rho = self.law.within_range(graph.halo.extend(self.rho.dat.data_ro))
         galerkin, slowed = (rates.incoming, rates.outgoing), (self._incoming, self._outgoing)
         if self._midpoints is None:
             _limits_at_vertices(graph.offsets, galerkin, table, rho, limits)

@@ -25,7 +25,7 @@ class Door(Exchange):
         self._jumps = jumps
 
     def refresh(self) -> bool:
-        density = self._jumps.problem.rho.dat.data_ro[self.vertices]
+        density = self._jumps.rho.dat.data_ro[self.vertices]
         self.loss = self.widths * self._jumps.law.leaving_speed(density)
         return True
 
@@ -36,17 +36,18 @@ class CrowdEquation(DensityEquation):
     The operator's own u is 0 where `travel_time` is inf, so that nobody moves there.
     """
 
-    def __init__(self, operator: Operator, exits: dict[str, Facets]) -> None:
+    def __init__(
+        self, operator: Operator, exits: dict[str, Facets], eikonal: EikonalSolver
+    ) -> None:
         jumps = operator.discretization
         assert isinstance(jumps, CrowdJumps)
         doors = [Door(label, facets, jumps) for label, facets in exits.items()]
         super().__init__(operator, doors, (), order=1)  # The rates hold any second order.
         self.jumps, self.law = jumps, jumps.law
         self._widths = self.gathered([door.widths for door in doors])
-        V = operator.edges.V
-        self._eikonal = EikonalSolver(V, self._widths > 0)
+        self._eikonal = eikonal
         self.sealed = np.flatnonzero(np.isinf(self._eikonal.solve(np.ones(len(self.mass)))))
-        self.travel_time = Function(V, name="value function")
+        self.travel_time = Function(operator.edges.V, name="value function")
         self._watch = Watch(self.comm, *jumps.watched)
 
     def refresh(self) -> None:
