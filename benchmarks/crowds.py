@@ -48,7 +48,7 @@ def run_to_one(V, order):
 
 
 def against_hughes2d():
-    V, steps = room(0.04), 100  # With 80 steps it leaves the range of the density, and clips.
+    V, steps = room(0.04), 100  # With 80, it has to clip the density from the third step on.
     points, cells = V.mesh().coordinates.dat.data_ro, V.cell_node_map().values
     setup, (solver, mass) = timed(lambda: hughes2d_solver(points, cells, 1 / steps))
     peer = timed(lambda: [solver.compute_step() for _ in range(steps)])[0]
