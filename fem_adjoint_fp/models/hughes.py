@@ -63,7 +63,7 @@ class Hughes(DensityModel):
         scheme = DemandSupply(SpeedLaw(speed, self.max_density))
         scheme.order = checked_order(order, scheme)
         # First, while there is room for the memory that its construction takes.
-        eikonal = EikonalSolver(V, sum(door.measure for door in doors.values()) > 0)
+        eikonal = EikonalSolver(V, np.any([door.measure for door in doors.values()], axis=0))
         self.generator = Generator(V, scheme.hamiltonian, scheme=scheme)
         operator = self.generator.operator(Function(V), rho, t, max_density=self.max_density)
         self._crowd = CrowdEquation(operator, doors, eikonal)
