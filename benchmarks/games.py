@@ -213,7 +213,7 @@ def main(side=100, steps=100):
     compare(side, steps, [damping for damping in DAMPINGS if damping <= max(sweeps)], pace)
     rows = []
     for size in MEMORY_SIZES:
-        used, estimate = in_subprocess(__file__, ["--memory", "--size", *size])
+        used, estimate = in_subprocess(__file__, [*size, "memory"])
         count = size[0] ** 2 * size[1]
         rows.append([size[0] ** 2, size[1], used / 1e6, round(used / count), estimate / 1e6])
     header = ["vertices", "steps", "MB", "bytes for each vertex and step", "estimate, MB"]
@@ -222,7 +222,9 @@ def main(side=100, steps=100):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs=2, default=(100, 100), metavar=("SIDE", "STEPS"))
-    parser.add_argument("--memory", action="store_true", help="only measure memory, as JSON")
+    # No flags, since PETSc would take them for its own and warn.
+    parser.add_argument("side", type=int, nargs="?", default=100, help="vertices along a side")
+    parser.add_argument("steps", type=int, nargs="?", default=100)
+    parser.add_argument("part", nargs="?", choices=["all", "memory"], default="all")
     options = parser.parse_args()
-    (measure_memory if options.memory else main)(*options.size)
+    (measure_memory if options.part == "memory" else main)(options.side, options.steps)
