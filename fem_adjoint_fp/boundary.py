@@ -1,7 +1,7 @@
 """Boundary conditions. A boundary that has none is a wall."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import TypeAlias
@@ -75,6 +75,20 @@ def all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
     return reduce(operator.or_, parts) if parts else None
 
 
+def absorbing_facets(V: Space, conditions: Sequence[Condition]) -> dict[str, Facets]:
+    """The facets of each `Absorbing` boundary by label, less those with another condition."""
+    wheres = [bc.where for bc in conditions if isinstance(bc, Inflow)]
+    wheres += [bc.sub_domain for bc in conditions if isinstance(bc, DirichletBC)]
+    taken = all_facets(V, wheres)
+    found: dict[str, Facets] = {}
+    for bc in conditions:
+        if isinstance(bc, Absorbing):
+            for label, facets in named_facets(V, bc.where, taken).items():
+                found.setdefault(label, facets)
+                taken = facets if taken is None else facets | taken
+    return found
+
+
 def boundary_vertices(V: Space, where: Where) -> np.ndarray:
     """Marks the owned vertices on a boundary."""
     return np.any([facets.measure > 0 for facets in named_facets(V, where).values()], axis=0)
@@ -86,13 +100,13 @@ def dirichlet_vertices(bc: DirichletBC) -> np.ndarray:
     return np.flatnonzero(boundary_vertices(V, bc.sub_domain))
 
 
-def held_vertices(V: Space, conditions: Iterable[Condition]) -> np.ndarray:
+def held_vertices(V: Space, conditions: Sequence[Condition]) -> np.ndarray:
     """Marks the owned vertices where paths end."""
     held = np.zeros(V.dof_dset.size, dtype=bool)
+    for facets in absorbing_facets(V, conditions).values():
+        held |= facets.measure > 0
     for condition in conditions:
-        if isinstance(condition, Absorbing):
-            held |= boundary_vertices(V, condition.where)
-        elif isinstance(condition, DirichletBC):
+        if isinstance(condition, DirichletBC):
             held[dirichlet_vertices(condition)] = True
     return held
 

@@ -51,7 +51,14 @@ def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offer
                 f"the {name} declares the parameter {parameter.name!r}; "
                 f"it may declare only {', '.join(offered)}, by those names"
             )
-    return function(*leading, **arguments)
+    try:
+        return function(*leading, **arguments)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"the {name} failed on UFL arguments ({error}); use UFL's functions, such as sqrt and "
+            "conditional, not NumPy's, math's or `if`, and note that x and p are vectors"
+        ) from error
 
 
 def as_scalar(value: Any, name: str) -> Expr:

@@ -26,10 +26,7 @@ class Hamiltonian:
     ) -> None:
         if not callable(function) or isinstance(function, Expr):
             raise TypeError("the Hamiltonian must be a function H(x, p) that returns UFL")
-        try:
-            inspect.signature(function).bind_partial("x", "p")
-        except TypeError:
-            raise ValueError("the Hamiltonian must take x and p as its first parameters") from None
+        _require_x_and_p(function)
         self._p = Function(VectorFunctionSpace(mesh, "DG", 0))
         value = call_by_name(
             function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho
@@ -58,6 +55,20 @@ class Hamiltonian:
         p = ufl.variable(self._p)
         derivative = expand_derivatives(ufl.diff(ufl.replace(expression, {self._p: p}), p))
         return map_integrand_dags(_StripVariables(), derivative)
+
+
+def _require_x_and_p(function: Callable[..., Any]) -> None:
+    """The first two parameters may have other names, but not names that mean something else."""
+    signature = inspect.signature(function)
+    try:
+        first, second = [*signature.bind_partial("x", "p").arguments, None][:2]
+    except TypeError:
+        first = second = "t"
+    if first in ("p", "t", "rho") or second in ("x", "t", "rho"):
+        raise ValueError(
+            "the Hamiltonian must take x and p as its first parameters, in that order, as in "
+            f"H(x, p, t, rho); it takes ({', '.join(signature.parameters)})"
+        )
 
 
 def _mentions(expression: Expr, function: Function) -> bool:

@@ -70,6 +70,18 @@ class Operator:
             raise StepError(_NOT_FINITE.format(""))
         return residual
 
+    def is_concave_along(self, direction: np.ndarray) -> bool:
+        """Whether ∫H(x, Du) dx bends down along `direction`, which no convex H allows."""
+        start, integrals = self.u.dat.data_ro.copy(), []
+        for shift in (-1, 0, 1):
+            self.u.dat.data_wo[:] = start + shift * direction
+            self.discretization.freeze()
+            integrals.append(total(self.edges.comm, self._form_residual()))
+        size = total(self.edges.comm, np.abs(self._form_residual())) + abs(integrals[1])
+        self.u.dat.data_wo[:] = start
+        self._watch.forget()
+        return integrals[0] - 2 * integrals[1] + integrals[2] < -1e-9 * size
+
     def residual_rates(self, order: int) -> np.ndarray:
         """Outgoing rates near those of `residual`'s derivative, but safe to factorize."""
         if order == 1:

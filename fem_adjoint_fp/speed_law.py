@@ -119,6 +119,8 @@ class SpeedLaw:
 
 
 def _formula(speed: Callable[[Expr], Any], rho: Function) -> Expr:
+    if isinstance(speed, type):
+        raise TypeError(f"the speed law is a class; make one with {speed.__name__}()")
     try:
         value = speed(rho)
     except (TypeError, ValueError) as error:

@@ -103,6 +103,14 @@ def test_taking_more_than_is_there_keeps_the_last_good_state(drain, dt, method):
     assert model.rho.dat.data_ro.min() >= -1e-14
 
 
+def test_an_inflow_takes_its_part_out_of_an_absorbing_boundary():
+    V = interval(40)
+    bcs = [fp.Absorbing("on_boundary"), fp.Inflow(1, 2)]
+    model = fp.FokkerPlanck(fp.Generator(V, constant_drift(V), 0.01), from_values(V, 0), bcs=bcs)
+    run_checked(model, 0.3)
+    assert model.mass == pytest.approx(2 * 0.3, rel=1e-6)
+
+
 def test_an_unknown_boundary_lists_the_known_ones():
     V = square(0.1)
     with pytest.raises(ValueError, match="'door'.*'bottom', 'right', 'top', 'left'"):

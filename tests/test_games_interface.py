@@ -156,3 +156,10 @@ def test_bad_arguments_are_named(game, change, message):
 def test_an_ergodic_game_has_no_exits(game):
     with pytest.raises(ValueError, match="ergodic game, which keeps its mass"):
         fp.solve_ergodic_mfg(game["generator"], game["coupling"], bcs=fp.Absorbing(1))
+
+
+def test_a_concave_hamiltonian_is_refused():
+    V = interval(20)
+    generator = fp.Generator(V, lambda x, p: -(p[0] ** 2) / 2, 0.05)
+    with pytest.raises(ValueError, match="convex in p"):
+        fp.solve_mfg(generator, from_values(V, 1), steps=2)

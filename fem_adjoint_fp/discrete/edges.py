@@ -28,7 +28,7 @@ class Edges:
         self.cell_space = TensorFunctionSpace(self.mesh, "DG", 0, shape=(dimension + 1, dimension))
 
         # Pairs are ordered like the data of a Function in `cell_space`, so that needs no copy.
-        self._cell_order = np.argsort(cells.owned_cell_rows(self.cell_space))
+        self._cell_order = np.argsort(cells.owned_cell_rows(self.cell_space)).astype(np.int32)
         vertices = cell_vertices(V)[self._cell_order]
         starts = np.repeat(vertices, dimension, axis=1).ravel()
         ends = vertices[:, cells.edge_ends(dimension)].ravel()

@@ -33,7 +33,7 @@ class Facets:
         """The facets with any of these ids, or the whole boundary for None."""
         mesh = V.mesh()
         dimension = mesh.topological_dimension
-        shares = np.zeros((mesh.cell_set.size, dimension + 1))
+        shares = np.zeros((mesh.cell_set.size, dimension + 1), dtype=np.float16)
         kinds = [(mesh.exterior_facets, 1.0)]
         if ids is not None:
             kinds.append((mesh.interior_facets, 0.5))

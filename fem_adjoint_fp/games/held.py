@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import DirichletBC
 from firedrake.functionspaceimpl import WithGeometry as Space
 
-from ..boundary import Absorbing, Condition, named_facets
+from ..boundary import Condition, absorbing_facets
 from ..discrete.parallel import anywhere
 from ..stepping.exchanges import Dirichlet
 
@@ -25,10 +25,9 @@ class Held:
         ]
         self.doors: dict[str, np.ndarray] = {}
         self.vertices = np.zeros(self._size, dtype=bool)
-        for bc in for_rho:
-            if isinstance(bc, Absorbing):
-                for label, facets in named_facets(V, bc.where).items():
-                    self._add(label, facets.measure > 0)
+        fluxes = [bc for bc in for_rho if not isinstance(bc, DirichletBC)]
+        for label, facets in absorbing_facets(V, fluxes).items():
+            self._add(label, facets.measure > 0)
         self._absorbing = list(self.doors.values())
         for pin in (*self._pins[1], *self._pins[0]):
             self._add(pin.label, np.isin(np.arange(self._size), pin.vertices))

@@ -61,6 +61,7 @@ class Instant:
         self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
         self.volume = total(self.comm, self.mass)
         self.length = self.volume ** (1 / edges.dimension)
+        self._require_convexity()
         self.coupling = Cost(coupling, "coupling", edges, t, self.rho)
         inflows = [bc for bc in conditions if isinstance(bc, Inflow)]
         self.exchanges, _ = density_exchanges(operator.problem, t, inflows, source)
@@ -80,6 +81,14 @@ class Instant:
         laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
         weights = edges.assembler(-laplacian * vertex_measure(V))()
         self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
+
+    def _require_convexity(self) -> None:
+        noise = np.random.default_rng(self.comm.rank).standard_normal(len(self.mass))
+        if self._operator.is_concave_along(noise * self.length * self.edges.relative_size):
+            raise ValueError(
+                "a game needs a Hamiltonian that is convex in p; check its sign: agents who pay "
+                "|v|²/2 for the velocity v have H = +inner(p, p) / 2"
+            )
 
     def set_scales(self, value: float, density: float) -> None:
         """Say how large u and ρ are, in the user's units."""

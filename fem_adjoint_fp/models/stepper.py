@@ -16,7 +16,7 @@ from .arguments import require_positive
 _SMALLEST_RETRY = 1e-6
 _SMALLEST_SUBSTEP = 1e-4
 _MOST_STEPS = 1e10
-_FEWEST_STEPS = 50
+_FEWEST_STEPS = 1000
 
 
 class Stepper(ABC):
@@ -61,7 +61,7 @@ class Stepper(ABC):
         if dt is None:
             step = self._preferred_step()
             if any(equation.follows(self.t) for equation in self._equations):
-                # Data that vanish at both ends of a long step would pass unseen.
+                # Nothing tells how fast the data vary, and a long step would miss a pulse.
                 step = min(step, max(span / _FEWEST_STEPS, self._idle_step()))
             # On a uniform mesh the quotient is often whole, and rounding must not decide.
             count = max(np.ceil(remaining / step - 1e-9), 1)

@@ -1,6 +1,6 @@
 """The ways in which mass enters and leaves: sources, fluxes, open boundaries and fixed values."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
@@ -8,7 +8,7 @@ from firedrake import Constant, DirichletBC, Function
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..boundary import Absorbing, Condition, Inflow, dirichlet_vertices, named_facets
+from ..boundary import Condition, Inflow, absorbing_facets, dirichlet_vertices, named_facets
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere
 from ..discrete.space import Integral, vertex_integral
@@ -170,19 +170,16 @@ class Vanishing(Pin):
 
 
 def density_exchanges(
-    problem: Problem, t: Constant, conditions: Iterable[Condition], source: Data | None
+    problem: Problem, t: Constant, conditions: Sequence[Condition], source: Data | None
 ) -> tuple[list[Exchange], list[Pin]]:
     V, rho = problem.edges.V, problem.rho
     exchanges: list[Exchange] = []
     pins: list[Pin] = []
-    absorbing = None
+    for label, facets in absorbing_facets(V, conditions).items():
+        exchanges.append(FreeOutflow(label, facets, problem))
+        pins.append(Vanishing(label, facets, problem.viscosity))
     for bc in conditions:
-        if isinstance(bc, Absorbing):
-            for label, facets in named_facets(V, bc.where, taken=absorbing).items():
-                absorbing = facets if absorbing is None else absorbing | facets
-                exchanges.append(FreeOutflow(label, facets, problem))
-                pins.append(Vanishing(label, facets, problem.viscosity))
-        elif isinstance(bc, Inflow):
+        if isinstance(bc, Inflow):
             term = Term(bc.flux, "flux", V, t, rho)
             for label, facets in named_facets(V, bc.where).items():
                 vertices = np.flatnonzero(facets.measure)
