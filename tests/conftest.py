@@ -1,5 +1,6 @@
 import importlib
 import os
+import signal
 import subprocess
 
 from hypothesis import settings
@@ -14,6 +15,9 @@ for library in ("firedrake", "irksome"):
 for variable in subprocess.check_output(["env", "-0"]).split(b"\0")[:-1]:
     if (name := variable.partition(b"=")[0]) not in os.environb:
         os.unsetenv(name)
+
+# A job in the background ignores Ctrl-C, and so would the runs that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")

@@ -16,6 +16,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from geometries import MESHES
+from matplotlib.image import imread
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.cli import main
@@ -265,7 +266,9 @@ def test_a_run_that_is_stopped_and_resumed_equals_the_unbroken_one(unbroken):
     for _ in range(2):  # The second finds the run finished.
         evacuate(f"room.wkt {SMALL_RUN} --resume")
         assert_same_results("out", unbroken, rel=1e-12)
-    assert Path("out/evacuation.png").read_bytes() == (unbroken / "evacuation.png").read_bytes()
+    # A mesh read back from a checkpoint has its cells in another order, which shows in rounding.
+    resumed, expected = (imread(folder / "evacuation.png") for folder in (Path("out"), unbroken))
+    assert np.abs(resumed - expected).max() < 0.02
 
 
 def test_ctrl_c_saves_and_two_ranks_go_on_without_the_plan(unbroken):
