@@ -24,12 +24,13 @@ def least_seconds(work, repeats):
 
 
 def in_subprocess(script, arguments, ranks=1):
-    """Run `script` afresh, and return the JSON on its last line."""
+    """Run `script` afresh, and return the JSON that it prints last."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(script), *map(str, arguments)]
     # An MPI program cannot start another while its own variables are in the environment.
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=_ENVIRONMENT).stdout
-    return json.loads(printed.splitlines()[-1])
+    # Under mpiexec a library ends the output with a terminal's escape codes.
+    return json.loads([line for line in printed.splitlines() if line[:1] in (b"{", b"[")][-1])
 
 
 def print_table(title, header, rows):

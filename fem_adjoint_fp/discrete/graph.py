@@ -131,10 +131,13 @@ class Rates:
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
 
-    def fluxes(self, density: np.ndarray) -> np.ndarray:
+    def minus(self, other: "Rates") -> "Rates":
+        return Rates(self.graph, self.incoming - other.incoming, self.outgoing - other.outgoing)
+
+    def fluxes(self, density: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The net flux from j into i, for each edge (i, j)."""
         graph = self.graph
-        local, fluxes = graph.halo.extend(density), np.empty(graph.size)
+        local, fluxes = graph.halo.extend(density), np.empty(graph.size) if out is None else out
         return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local, fluxes)
 
     def net_inflow(self, density: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The semi-discrete Fokker–Planck equation, and its forward Euler step."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numba
 import numpy as np
@@ -37,6 +38,8 @@ class DensityEquation:
         self.version = 0  # counts the changes of the matrix
         self._rates: Rates | None = None
         self._accurate: tuple[int, Rates] | None = None
+        self._difference: tuple[int, Rates] | None = None
+        self._stable: tuple[tuple[int, float], np.ndarray] | None = None
 
     def refresh(self) -> None:
         """Follow the time, the density and all other data."""
@@ -179,11 +182,11 @@ class DensityEquation:
     def _corrected(self, density: np.ndarray, monotone: np.ndarray, dt: float) -> np.ndarray:
         """The monotone step, moved toward a Galerkin step within its neighbours' range."""
         graph = self.graph
-        moved = self.accurate_rates().fluxes(density)
-        moved -= self.operator.rates.fluxes(density)
+        correction, coupling = self._correction(dt)
+        moved = correction.fluxes(density, out=self._moved)
         change = monotone - density + dt * graph.row_sums(moved) / self.mass
         change[self.pinned] = 0
-        coupling, change = self._stable_coupling(dt), graph.halo.extend(change)
+        change = graph.halo.extend(change)
         _add_consistent_mass(graph.offsets, graph.columns, coupling, change, dt, moved)
 
         # A drift that compresses the density makes true new extrema, unless it yields to waves.
@@ -202,6 +205,19 @@ class DensityEquation:
 
     def _widen(self, bounds: limiter.Bounds, density: np.ndarray) -> None:
         """Allow for extrema that the drift's compression does not explain."""
+
+    def _correction(self, dt: float) -> tuple[Rates, np.ndarray]:
+        """The accurate rates less the monotone ones, and the consistent mass to use with them."""
+        if self._difference is None or self._difference[0] != self.version:
+            self._difference = self.version, self.accurate_rates().minus(self.operator.rates)
+        if self._stable is None or self._stable[0] != (self.version, dt):
+            self._stable = (self.version, dt), self._stable_coupling(dt)
+        return self._difference[1], self._stable[1]
+
+    @cached_property
+    def _moved(self) -> np.ndarray:
+        """Kept, because the system would have to clear a new array of this size in each stage."""
+        return np.empty(self.graph.size)
 
     def _stable_coupling(self, dt: float) -> np.ndarray:
         """As much of the consistent mass as leaves the diffusion of an explicit step stable.

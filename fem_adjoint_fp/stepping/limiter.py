@@ -30,9 +30,9 @@ def correct_cautiously(
     when the step is short. `moved` is left holding what was refused.
     """
     result = base.copy()
-    none = np.zeros(len(base))
+    none, shares = np.zeros(len(base)), np.empty((len(base), 2))
     for _ in range(2):
-        shares = _shares(graph.offsets, moved, none, none, mass, result, bounds.lower, bounds.upper)
+        _shares(graph.offsets, moved, none, none, mass, result, bounds.lower, bounds.upper, shares)
         _move(graph.offsets, graph.columns, graph.halo.extend(shares), moved, mass, result)
     return result
 
@@ -50,7 +50,7 @@ def correct_fully(
     Everything is accepted at first, and then cut back where a bound is broken. `supplied` is mass
     from outside; the share of it that was accepted is returned too.
     """
-    accepted = np.ones(len(base))
+    accepted, shares = np.ones(len(base)), np.empty((len(base), 2))
     # A vertex without credit is safe whatever its neighbours do, so taking it away ends the loop.
     negligible = 1e-16 * largest(graph.comm, base) * mass
     credit = (graph.row_sums(np.abs(moved)) > negligible).astype(float)
@@ -58,9 +58,7 @@ def correct_fully(
     passes = 0
     while True:
         outside = accepted * supplied
-        shares = _shares(
-            graph.offsets, moved, outside, credit, mass, base, bounds.lower, bounds.upper
-        )
+        _shares(graph.offsets, moved, outside, credit, mass, base, lowest, highest, shares)
         accepted *= np.where(supplied > 0, shares[:, 0], shares[:, 1])
         _cut(graph.offsets, graph.columns, graph.halo.extend(shares), moved)
         result = base + (graph.net(moved) + accepted * supplied) / mass
@@ -88,9 +86,9 @@ def _shares(
     values: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-) -> np.ndarray:
-    """The shares of its gains and of its losses that each vertex can take."""
-    shares = np.empty((len(values), 2))
+    shares: np.ndarray,
+) -> None:
+    """Write the shares of its gains and of its losses that each vertex can take."""
     for i in range(len(values)):
         gains, losses = max(supplied[i], 0.0), max(-supplied[i], 0.0)
         for k in range(offsets[i], offsets[i + 1]):
@@ -99,7 +97,6 @@ def _shares(
         room, stock = mass[i] * (upper[i] - values[i]), mass[i] * (values[i] - lower[i])
         shares[i, 0] = _share(gains, max(room, 0.0), credit[i] * losses)
         shares[i, 1] = _share(losses, max(stock, 0.0), credit[i] * gains)
-    return shares
 
 
 @numba.njit(cache=True, inline="always")
