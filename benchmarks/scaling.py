@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+from pathlib import Path
 
 import numpy as np
 from support import in_subprocess, least_seconds, print_table, timed
@@ -105,6 +106,9 @@ def main():
                 one["step"] / two["step"],
             ]
         )
+    bandwidth = Path(__file__).with_name("bandwidth.py")
+    one, two = (in_subprocess(bandwidth, [], ranks)["step"] for ranks in (1, 2))
+    rows.append(["SciPy's product alone", 1_000_000, 1e3 * one, 1e3 * two, one / two])
     header = ["Order", "Vertices", "One rank, ms", "Two ranks, ms", "Speed-up"]
     print_table("Fokker–Planck steps on two ranks", header, rows)
 
