@@ -14,7 +14,8 @@ _fem_adjoint_fp_environment() {
 
     wanted=$(echo "$root" | cat - "$root/setup.cfg" | sha256sum)
     if [ "$(cat "$venv/fem-adjoint-fp.stamp" 2>/dev/null)" = "$wanted" ] &&
-        pip show fem_adjoint_fp 2>/dev/null | grep -qxF "Editable project location: $root"; then
+        [ "$(python -P -c "import fem_adjoint_fp as fp; print(fp.__file__)" 2>/dev/null)" = \
+            "$root/fem_adjoint_fp/__init__.py" ]; then
         echo "fem_adjoint_fp is already installed from $root"
     else
         echo "Installing fem_adjoint_fp from $root"
