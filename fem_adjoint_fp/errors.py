@@ -18,5 +18,15 @@ class StepTooLarge(StepError):
         self.limit = limit
 
 
+class NegativeDensity(StepError):
+    """More was taken from a vertex than it held."""
+
+    def __init__(self, lowest: float) -> None:
+        super().__init__(
+            f"the density would become negative ({lowest:.3g}): an outflow, a sink or a boundary "
+            "value takes more than is there; weaken it, or let it vanish with rho"
+        )
+
+
 class NotContracting(ConvergenceError):
     """A nonlinear iteration failed in a way that a shorter step may cure."""

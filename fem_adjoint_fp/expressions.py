@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, SpatialCoordinate
 from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from .discrete.watch import Watch
@@ -78,6 +79,17 @@ def as_scalar(value: Any, name: str) -> Expr:
     return value
 
 
+def density_derivative(expression: Expr, rho: Function) -> Expr:
+    """∂`expression`/∂ρ, point by point."""
+    one = Function(rho.function_space()).assign(1)
+    return expand_derivatives(ufl.derivative(expression, rho, one))
+
+
+def finite_or_zero(slopes: np.ndarray) -> np.ndarray:
+    """For derivatives, which may be infinite where nobody is (√ρ) or nobody moves (|p|^1.5)."""
+    return np.where(np.isfinite(slopes), slopes, 0)
+
+
 class Term:
     """A source, flux, coupling or cost as one UFL `expression`, kept current by `refresh`."""
 
@@ -106,13 +118,8 @@ class Term:
         return self._nonlocal is not None
 
     def refresh(self) -> None:
-        if self._nonlocal is None or not self._inputs.changed():
-            return
-        try:
-            self._store(self._nonlocal.function(self._rho))
-        except BaseException:
-            self._inputs.forget()
-            raise
+        if (data := self._nonlocal) is not None:
+            self._inputs.on_change(lambda: self._store(data.function(self._rho)))
 
     def _store(self, value: Any) -> None:
         field = self.expression

@@ -35,7 +35,6 @@ class Hamiltonian:
         self._gradient = expand_derivatives(self._differentiate(self._value))
         hessian = expand_derivatives(self._differentiate(self._gradient))
 
-        self.depends_on_p = _mentions(self._value, self._p)
         self.depends_on_density = rho is not None and _mentions(self._gradient, rho)
         self.is_linear = not _mentions(self._gradient, self._p)
         self.is_quadratic = not _mentions(hessian, self._p)

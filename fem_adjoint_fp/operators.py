@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction
+from firedrake.petsc import PETSc
 
-from .discrete.graph import Rates
 from .discrete.parallel import anywhere, largest, total
+from .discrete.rates import Rates
 from .discrete.space import Integral, vertex_measure
 from .discrete.watch import Watch
 from .errors import StepError
@@ -44,13 +45,7 @@ class Operator:
 
     def refresh(self) -> None:
         """Follow any change of u, rho, t or other data. After one, `rates` is a new object."""
-        if not self._watch.changed():
-            return
-        try:
-            self._assemble()
-        except BaseException:
-            self._watch.forget()
-            raise
+        self._watch.on_change(self._assemble)
 
     def follows(self, data: Function | Constant) -> bool:
         """Whether the rates change with `data`."""
@@ -131,6 +126,7 @@ class Operator:
         margin = np.where(added > 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
         return form + self.discretization.jump_form(added + margin)
 
+    @PETSc.Log.EventDecorator("fem_adjoint_fp.assemble")
     def _assemble(self) -> None:
         self._viscosity.check()
         self.discretization.freeze()

@@ -68,13 +68,7 @@ class SpeedLaw:
         self.refresh()
 
     def refresh(self) -> None:
-        if not self._watch.changed():
-            return
-        try:
-            self._tabulate(self._speeds.interpolate(self._formula).dat.data_ro)
-        except BaseException:
-            self._watch.forget()
-            raise
+        self._watch.on_change(self._tabulate)
 
     def within_range(self, density: np.ndarray) -> np.ndarray:
         """Where the law is read for `density`, which round-off may have left just out of range."""
@@ -94,7 +88,8 @@ class SpeedLaw:
         wanted = np.where(is_free, self.speed(density), np.inf)
         return np.minimum(wanted, self.table.capacity / density)
 
-    def _tabulate(self, sampled: np.ndarray) -> None:
+    def _tabulate(self) -> None:
+        sampled = self._speeds.interpolate(self._formula).dat.data_ro
         densities, speeds = self._densities, sampled[:-1].copy()
         _check_speeds(densities, speeds, nearly_free=sampled[-1])
         speeds[-1] = 0
@@ -106,9 +101,7 @@ class SpeedLaw:
         fluxes = densities * speeds
         _check_flux(densities, fluxes, np.abs(waves).max(axis=0) / speeds.max())
         self.table = Table(
-            speeds=np.append(
-                speeds[::-1], speeds[0]
-            ),  # One more, for the end of the last interval.
+            speeds=np.append(speeds[::-1], speeds[0]),  # one more, to end the last interval
             max_density=self.max_density,
             intervals_per_density=_INTERVALS / self.max_density,
             critical_density=float(densities[fluxes.argmax()]),

@@ -29,24 +29,21 @@ class Viscosity:
 
     def check(self) -> None:
         """Raise if the viscosity's data have changed to what no noise can have."""
-        if self._watch.changed() and (fault := self._fault()):
-            self._watch.forget()
-            raise StepError(fault)
+        self._watch.on_change(self._require_valid)
 
-    def _fault(self) -> str | None:
+    def _require_valid(self) -> None:
         comm, tensors = self._comm, self._samples()
         size = largest(comm, np.abs(tensors))
         if not np.isfinite(size):
-            return "the viscosity evaluates to NaN or infinity; check its formula"
+            raise StepError("the viscosity evaluates to NaN or infinity; check its formula")
         if anywhere(comm, np.abs(tensors - tensors.transpose(0, 2, 1)) > _ROUND_OFF * size):
-            return "the viscosity tensor is not symmetric; use sym(...), or σσᵀ/2"
+            raise StepError("the viscosity tensor is not symmetric; use sym(...), or σσᵀ/2")
         least = smallest(comm, tensors if tensors.shape[1] == 1 else np.linalg.eigvalsh(tensors))
         if least < -_ROUND_OFF * size:
-            return (
+            raise StepError(
                 f"the viscosity is negative ({least:.6g}); it must be zero or positive everywhere, "
                 "and a tensor must have no negative eigenvalue"
             )
-        return None
 
 
 def _as_expression(value: Any, size: int) -> Expr:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from firedrake import COMM_WORLD, FunctionSpace
 
+from ..discrete.parallel import on_first_rank
 from ..meshing import load_mesh
-from ..output.files import on_first_rank, write_whole
+from ..output.files import write_whole
 from ..output.folder import SERIES
 from .evacuation import LAST_PERSON, Evacuation
 from .folder import clear, require_unused

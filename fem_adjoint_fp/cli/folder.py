@@ -6,7 +6,8 @@ from pathlib import Path
 
 from firedrake import COMM_WORLD
 
-from ..output.files import discard, on_first_rank, require_room
+from ..discrete.parallel import on_first_rank
+from ..output.files import discard, require_room
 from ..output.folder import holds_results
 
 

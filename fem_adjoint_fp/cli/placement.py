@@ -5,6 +5,7 @@ import shapely
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry as Space
 
+from ..discrete.cells import cell_corners, owned_cell_rows
 from ..discrete.parallel import largest, total
 from ..discrete.space import lumped_mass, vertex_integral
 from ..meshing import region_ids
@@ -72,7 +73,7 @@ class _Floor:
             return np.ones(len(self.masses))
         W = FunctionSpace(self._mesh, "DG", 0)
         shares = Function(W)
-        rows = W.cell_node_map().values[:, 0]
+        rows = owned_cell_rows(W)
         boxes = []
         for start in starts:
             place = start["place"]
@@ -94,9 +95,7 @@ class _Floor:
 
     def _shares_in(self, area: shapely.Geometry) -> np.ndarray:
         """The part of each cell that lies in `area`, seen from above."""
-        coordinates = self._mesh.coordinates
-        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values]
-        cells = shapely.polygons(corners[:, :, :2])
+        cells = shapely.polygons(cell_corners(self._mesh)[:, :, :2])
         shapely.prepare(area)
         shares = shapely.contains(area, cells).astype(float)
         is_cut = shapely.intersects(area, cells) & (shares == 0) & (shapely.area(cells) > 0)

@@ -7,7 +7,7 @@ from typing import Self
 
 from firedrake import COMM_WORLD
 
-from ..output.files import on_first_rank
+from ..discrete.parallel import on_first_rank
 from ..weidmann import Weidmann
 from .values import ORDER, Door, Start
 

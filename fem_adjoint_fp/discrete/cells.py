@@ -1,7 +1,7 @@
-"""The vertices and edges of a cell, in UFL.
+"""The vertices and edges of a cell, in UFL and as arrays.
 
-Edge (i, m) of a cell leads from its vertex i to the m-th vertex after it. Everything comes from
-the Jacobian, so it also holds across a periodic seam and on a surface.
+Edge (i, m) of a cell leads from its vertex i to the m-th vertex after it. Edges come from
+the Jacobian, so they also hold across a periodic seam and on a surface.
 """
 
 from collections.abc import Sequence
@@ -59,6 +59,16 @@ def vertex_volume(mesh: MeshGeometry) -> Expr:
 def owned_cell_rows(W: Space) -> np.ndarray:
     """Where the data of a DG0 Function holds each owned cell."""
     return W.cell_node_map().values[:, 0]
+
+
+def node_values(field: Function) -> np.ndarray:
+    """A row for each node that this rank sees, in the shape of the field's values. Collective."""
+    return field.dat.data_ro_with_halos.reshape(-1, *field.ufl_shape)
+
+
+def cell_corners(mesh: MeshGeometry) -> np.ndarray:
+    """The coordinates of each corner of each owned cell; no cell spans a periodic seam."""
+    return node_values(mesh.coordinates)[mesh.coordinates.cell_node_map().values]
 
 
 def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:

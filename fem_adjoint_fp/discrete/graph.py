@@ -1,10 +1,9 @@
-"""A distributed graph on the vertices, and jump rates along its edges."""
-
-from functools import cached_property
+"""A distributed graph on the vertices."""
 
 import numba
 import numpy as np
 
+from .compiled import kernel
 from .parallel import Halo, Numbering, Route
 
 
@@ -38,6 +37,7 @@ class Graph:
 
         reverse_keys = columns * numbering.total + rows
         self._crossing = np.flatnonzero(~numbering.is_owned(columns))
+        self.border = np.unique(self.rows[self._crossing])  # the owned vertices beside a ghost
         self._reverse_route = Route(self.comm, numbering.owner(columns[self._crossing]))
         requests = self._reverse_route.send(reverse_keys[self._crossing])
         self._requested = np.searchsorted(edge_keys, requests)
@@ -67,9 +67,9 @@ class Graph:
         pair_values[self._foreign_pairs] = answers
         return pair_values
 
-    def reversed(self, edge_values: np.ndarray) -> np.ndarray:
+    def reversed(self, edge_values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The value of (j, i), for each edge (i, j)."""
-        result = _take(edge_values, self._reverse, np.empty(self.size))
+        result = _take(edge_values, self._reverse, np.empty(self.size) if out is None else out)
         if self.comm.size > 1:
             result[self._crossing] = self._reverse_route.reply(edge_values[self._requested])
         return result
@@ -103,46 +103,6 @@ class Graph:
         outgoing = np.zeros(len(given))
         outgoing[given] = pair_values[self._foreign_pairs[given]]
         return self._pair_route.send(outgoing)
-
-
-class Rates:
-    """A linearization L with zero row sums, and its adjoint, as the rates of a jump process.
-
-    For edge (i, j), `outgoing` is -L_ij, the rate of jumps from i to j, and `incoming` is -L_ji.
-    The linearization is monotone when no rate is negative.
-    """
-
-    def __init__(
-        self, graph: Graph, incoming: np.ndarray, outgoing: np.ndarray | None = None
-    ) -> None:
-        self.graph = graph
-        self.incoming = incoming
-        self.outgoing = graph.reversed(incoming) if outgoing is None else outgoing
-
-    @cached_property
-    def leaving(self) -> np.ndarray:
-        """The diagonal of L."""
-        return self.graph.row_sums(self.outgoing)
-
-    def spreading(self) -> np.ndarray:
-        """The rate of the jumps from each vertex that jumps back match: its diffusion."""
-        return self.graph.row_sums(np.maximum(self.incoming + self.outgoing, 0)) / 2
-
-    def plus(self, symmetric: np.ndarray) -> "Rates":
-        return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
-
-    def minus(self, other: "Rates") -> "Rates":
-        return Rates(self.graph, self.incoming - other.incoming, self.outgoing - other.outgoing)
-
-    def fluxes(self, density: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The net flux from j into i, for each edge (i, j)."""
-        graph = self.graph
-        local, fluxes = graph.halo.extend(density), np.empty(graph.size) if out is None else out
-        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local, fluxes)
-
-    def net_inflow(self, density: np.ndarray) -> np.ndarray:
-        """-L* density, summed from fluxes so that it cancels between vertices."""
-        return self.graph.net(self.fluxes(density))
 
 
 # Arrays of edges are made by NumPy and not in these loops: only its allocations get huge pages.
@@ -188,16 +148,22 @@ def _row_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
     return sums
 
 
+@kernel
+def compensated_sum(values: np.ndarray, start: int, stop: int) -> float:
+    """The sum of `values[start:stop]`, with what each addition rounds away added at the end."""
+    row = lost = 0.0
+    for k in range(start, stop):
+        before, row = row, row + values[k]
+        taken = row - before
+        lost += (before - (row - taken)) + (values[k] - taken)
+    return row + lost
+
+
 @numba.njit(cache=True)
 def _compensated_row_sums(offsets: np.ndarray, values: np.ndarray) -> np.ndarray:
     sums = np.empty(len(offsets) - 1)
     for i in range(len(sums)):
-        row = lost = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            before, row = row, row + values[k]
-            taken = row - before
-            lost += (before - (row - taken)) + (values[k] - taken)
-        sums[i] = row + lost
+        sums[i] = compensated_sum(values, offsets[i], offsets[i + 1])
     return sums
 
 
@@ -212,18 +178,3 @@ def _weighted_drop(
             row += weights[k] * (values[i] - values[columns[k]])
         drops[i] = row
     return drops
-
-
-@numba.njit(cache=True)
-def _fluxes(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    incoming: np.ndarray,
-    outgoing: np.ndarray,
-    density: np.ndarray,
-    fluxes: np.ndarray,
-) -> np.ndarray:
-    for i in range(len(offsets) - 1):
-        for k in range(offsets[i], offsets[i + 1]):
-            fluxes[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i]
-    return fluxes

@@ -1,7 +1,13 @@
-"""Moving array rows between ranks, and reductions that every rank agrees on."""
+"""Moving array rows between ranks, and results and errors that every rank agrees on."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
+
+T = TypeVar("T")
 
 
 class Route:
@@ -65,34 +71,65 @@ class Halo:
         positions[foreign] = self.numbering.owned + np.searchsorted(self.ghosts, numbers[foreign])
         return positions
 
+    def ghost_values(self, values: np.ndarray, positions: np.ndarray | None = None) -> np.ndarray:
+        """The ghosts' values. Owned item k is `values[k]`, or else `values[positions[k]]`."""
+        if self.numbering.comm.size == 1:
+            return values[:0].copy()
+        requested = self._requested if positions is None else positions[self._requested]
+        return self._route.reply(values[requested])
+
     def extend(self, owned: np.ndarray) -> np.ndarray:
         """The local array of these owned values. In serial it is `owned` itself, not a copy."""
         if self.numbering.comm.size == 1:
             return owned
-        return np.concatenate([owned, self._route.reply(owned[self._requested])])
+        return np.concatenate([owned, self.ghost_values(owned)])
 
     def update(self, local: np.ndarray) -> None:
         """Overwrite the ghosts of a local array with their owners' values."""
         if self.numbering.comm.size > 1:
-            local[self.numbering.owned :] = self._route.reply(local[self._requested])
+            local[self.numbering.owned :] = self.ghost_values(local)
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The maximum over all ranks; NaN if any value is NaN, -inf if there is none."""
-    local = float(np.asarray(values).max(initial=-np.inf))
-    return local if comm.size == 1 else float(np.max(comm.allgather(local)))
+    local = float(np.maximum.reduce(values, axis=None, initial=-np.inf))
+    if comm.size == 1:
+        return local
+    # MPI does not say what the maximum of NaN and a number is.
+    message = np.array([local, math.isnan(local)])
+    comm.Allreduce(MPI.IN_PLACE, message, MPI.MAX)
+    return math.nan if message[1] else float(message[0])
 
 
 def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     """The minimum over all ranks; NaN if any value is NaN, inf if there is none."""
-    return -largest(comm, -float(np.asarray(values).min(initial=np.inf)))
+    return -largest(comm, -np.minimum.reduce(values, axis=None, initial=np.inf))
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
-    local = float(np.sum(values))
+    local = float(np.add.reduce(values, axis=None))
     return local if comm.size == 1 else comm.allreduce(local)
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    local = bool(np.asarray(flags).any())
-    return local if comm.size == 1 else comm.allreduce(local, op=MPI.LOR)
+    local = flags if isinstance(flags, bool) else bool(flags.any())
+    return local if comm.size == 1 else largest(comm, float(local)) > 0
+
+
+def on_each_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action`, which must not communicate. If it fails anywhere, raise that everywhere."""
+    failure = None
+    try:
+        result = action()
+    except Exception as error:
+        failure = error
+    failures = comm.allgather(failure) if comm.size > 1 else [failure]
+    if first := failure or next(filter(None, failures), None):
+        raise first
+    return result
+
+
+def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give its result or its error to all ranks."""
+    result = on_each_rank(comm, action if comm.rank == 0 else lambda: None)
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]

@@ -6,6 +6,7 @@ import firedrake
 import numpy as np
 from scipy import sparse
 
+from .cells import cell_corners
 from .parallel import Halo, Numbering, Route
 from .space import require_p1
 
@@ -36,9 +37,8 @@ class Patch:
         require_p1(V)
         mesh = V.mesh()
         numbering = Numbering(mesh.comm, V.dof_dset.size)
-        owned_cells = mesh.cell_set.size
-        numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values[:owned_cells]]
-        corners = _corners(mesh, owned_cells)
+        numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values]
+        corners = cell_corners(mesh)
         if mesh.comm.size > 1:
             numbers, corners = _deliver_to_vertex_owners(numbering, numbers, corners)
 
@@ -46,14 +46,6 @@ class Patch:
         self.cells = self.halo.local(numbers)
         self.corners = corners
         self.star = _star(self.cells, numbering.owned, self.halo.size)
-
-
-def _corners(mesh: firedrake.MeshGeometry, count: int) -> np.ndarray:
-    coordinates = mesh.coordinates
-    points = coordinates.dat.data_ro_with_halos
-    if points.ndim == 1:
-        points = points[:, np.newaxis]
-    return points[coordinates.cell_node_map().values[:count]]
 
 
 def _deliver_to_vertex_owners(

@@ -1,5 +1,7 @@
 """Noticing that the data in a UFL expression changed, so that unchanged work is not redone."""
 
+from collections.abc import Callable
+
 import numpy as np
 import ufl
 from firedrake import Constant, Function
@@ -45,13 +47,18 @@ class Watch:
     def __contains__(self, item: object) -> bool:
         return any(item is watched for watched in self._watched)
 
-    def changed(self) -> bool:
-        """Whether anything differs from the last call, on any rank. True at the first call."""
+    def on_change(self, update: Callable[[], object]) -> bool:
+        """Call `update` unless it has succeeded with these values; return whether it was called."""
         if self._seen is not None:
             differs = any(map(_differ, self._arrays, self._seen))
             if not self._arrays or not anywhere(self._comm, differs):
                 return False
         self._seen = [array.copy() for array in self._arrays]
+        try:
+            update()
+        except BaseException:
+            self.forget()
+            raise
         return True
 
     def forget(self) -> None:

@@ -2,6 +2,7 @@
 
 import firedrake
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere
 from ..discrete.patch import Patch
@@ -46,6 +47,7 @@ class EikonalSolver:
         self._is_ordered = False
         self._repairs = 0
 
+    @PETSc.Log.EventDecorator("fem_adjoint_fp.eikonal")
     def solve(self, slowness: np.ndarray) -> np.ndarray:
         """The least travel time to an exit, as a new array; inf where none can be reached.
 
@@ -69,11 +71,10 @@ class EikonalSolver:
         while True:
             front.repairs_left.fill(_REPAIRS)
             self._repairs += sweep(self._stencils, front, patience)
-            u = front.u.take(self._position, mode="clip")
-            self._halo.update(u)
-            impose(self._stencils, front, self._ghosts, u[self._owned :])
+            ghost_values = self._halo.ghost_values(front.u, self._position)
+            impose(self._stencils, front, self._ghosts, ghost_values)
             if not anywhere(comm, front.stale):
-                return u[: self._owned]
+                return front.u.take(self._position[: self._owned], mode="clip")
 
     def _renumber(self) -> None:
         """Number the owned vertices by the last solution."""

@@ -1,23 +1,13 @@
 """A coupling or a terminal cost, at the vertices."""
 
 import numpy as np
-import ufl
 from firedrake import Constant, Function
-from ufl.algorithms import expand_derivatives
-from ufl.core.expr import Expr
 
 from ..discrete.edges import Edges
 from ..discrete.parallel import anywhere
-from ..discrete.space import Integral, vertex_integral
+from ..discrete.space import vertex_integral
 from ..errors import StepError
-from ..expressions import Data, Term
-
-
-def density_slope(expression: Expr, rho: Function) -> Integral:
-    """The lumped mass times the derivative of `expression` in the density at each vertex."""
-    V = rho.function_space()
-    slope = ufl.derivative(expression, rho, Function(V).assign(1))
-    return vertex_integral(expand_derivatives(slope), V)
+from ..expressions import Data, Term, density_derivative, finite_or_zero
 
 
 class Cost:
@@ -29,7 +19,7 @@ class Cost:
         self.is_nonlocal = self._term.is_nonlocal
         if not self.is_nonlocal:
             self._integral = vertex_integral(self._term.expression, edges.V)
-            self._slope = density_slope(self._term.expression, rho)
+            self._slope = vertex_integral(density_derivative(self._term.expression, rho), edges.V)
 
     def values(self) -> np.ndarray:
         self._term.refresh()
@@ -48,4 +38,4 @@ class Cost:
         """The derivative in the density at each vertex; 0 for a non-local cost."""
         if self.is_nonlocal:
             return np.zeros(len(self._edges.mass))
-        return np.nan_to_num(self._slope(), nan=0, posinf=0, neginf=0) / self._edges.mass
+        return finite_or_zero(self._slope()) / self._edges.mass

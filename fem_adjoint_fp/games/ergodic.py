@@ -4,6 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.graph import Graph
+from ..discrete.matrices import pattern, sparse_matrix
 from .game import Game
 from .instant import Instant
 from .krylov import gmres
@@ -121,14 +122,10 @@ class _Blocks:
 
     def __init__(self, graph: Graph) -> None:
         owned = np.arange(graph.numbering.owned) + graph.numbering.start
-        ends = np.concatenate([owned, graph.halo.ghosts])[graph.columns]
-        starts, ends = 2 * np.concatenate([owned, owned[graph.rows]]), 2 * np.append(owned, ends)
+        starts, ends = (2 * vertices for vertices in pattern(graph))
         rows = np.concatenate([starts, starts + 1, starts + 1, 2 * owned])
         columns = np.concatenate([ends, ends, ends + 1, 2 * owned + 1])
-        self._matrix = PETSc.Mat().create(graph.comm)
-        self._matrix.setSizes([(2 * len(owned), None)] * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self._matrix = sparse_matrix(graph.comm, 2 * len(owned), rows, columns)
         self._solution, self._right = self._matrix.createVecs()
         self._solver = PETSc.KSP().create(graph.comm)
         self._solver.setOperators(self._matrix)

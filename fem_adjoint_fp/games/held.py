@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import Condition, absorbing_facets
 from ..discrete.parallel import anywhere
-from ..stepping.exchanges import Dirichlet
+from ..stepping.pins import Dirichlet
 
 
 class Held:

@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..discrete.graph import Rates
 from ..discrete.parallel import largest
+from ..discrete.rates import Rates
 from ..expressions import Data
 from ..stepping.linear import EdgeSolver, SolverOptions
 from .costs import Cost

@@ -8,14 +8,14 @@ import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 
 from ..boundary import Condition, Inflow, constrained_facets, held_vertices
-from ..discrete.graph import Rates
 from ..discrete.parallel import largest, total
+from ..discrete.rates import Rates
 from ..discrete.space import vertex_integral, vertex_measure
-from ..expressions import Data
+from ..expressions import Data, density_derivative, finite_or_zero
 from ..generator import Generator
-from ..stepping.exchanges import density_exchanges
+from ..stepping.exchanges import density_exchanges, gathered
 from . import ratio_limiter
-from .costs import Cost, density_slope
+from .costs import Cost
 from .steering import Steering
 
 # The user's formulas see no less than this, so that ln ρ has a value where nobody is.
@@ -75,9 +75,8 @@ class Instant:
         self._trust = np.ones(self.graph.size)
         self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
         self._steering = Steering(operator)
-        self._congestion = density_slope(
-            operator.problem.hamiltonian(ufl.grad(operator.u)), self.rho
-        )
+        hamiltonian = operator.problem.hamiltonian(ufl.grad(operator.u))
+        self._congestion = vertex_integral(density_derivative(hamiltonian, self.rho), V)
         laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
         weights = edges.assembler(-laplacian * vertex_measure(V))()
         self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
@@ -135,11 +134,9 @@ class Instant:
 
     def gain_and_loss(self) -> tuple[np.ndarray, np.ndarray]:
         """The sources add mass at the rate gain - loss·ρ."""
-        gain, loss = np.zeros((2, len(self.mass)))
-        for exchange in self.exchanges:
-            gain[exchange.vertices] += exchange.gain
-            loss[exchange.vertices] += exchange.loss
-        return gain, loss
+        exchanges, size = self.exchanges, len(self.mass)
+        gain = gathered(exchanges, [exchange.gain for exchange in exchanges], size)
+        return gain, gathered(exchanges, [exchange.loss for exchange in exchanges], size)
 
     def jump_rates(self) -> Rates:
         """Non-negative rates that move the present density as `density_defect` does."""
@@ -166,7 +163,7 @@ class Instant:
         return Rates(self.graph, incoming)
 
     def tangent(self) -> Tangent:
-        congestion = np.nan_to_num(self._congestion(), nan=0, posinf=0, neginf=0) / self.mass
+        congestion = finite_or_zero(self._congestion()) / self.mass
         return Tangent(
             self.value_rates(),
             self.coupling.slope() - congestion,

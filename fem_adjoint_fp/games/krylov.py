@@ -1,33 +1,16 @@
 """PETSc's Krylov methods for linear maps that are functions of arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..discrete.matrices import LinearMap, Shell
+
 RESTART = 80
 _MAX_ITERATIONS = 5 * RESTART
-
-LinearMap = Callable[[np.ndarray], np.ndarray]
-
-
-class Shell:
-    """A linear map, as the Python context of a PETSc matrix or preconditioner."""
-
-    def __init__(self, action: LinearMap, shape: tuple[int, ...]) -> None:
-        self._action, self._shape = action, shape
-
-    def mult(self, _: Any, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array[:] = self._action(given.array_r.reshape(self._shape)).ravel()
-
-    apply = mult
-
-    def matrix(self, comm: MPI.Comm) -> PETSc.Mat:
-        sizes = (int(np.prod(self._shape)), None)
-        return PETSc.Mat().createPython((sizes, sizes), self, comm).setUp()
 
 
 @contextmanager

@@ -12,12 +12,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..discrete.matrices import Shell
 from ..discrete.parallel import anywhere, largest
 from ..errors import StepError
 from ..stepping.linear import SolverOptions
 from .game import Game
 from .instant import DIFFERENCE
-from .krylov import Shell, destroying
+from .krylov import destroying
 
 _DEFAULTS = {
     "snes_type": "newtonls",

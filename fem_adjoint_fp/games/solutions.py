@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import ConvergenceError, Function
 
-from ..discrete.parallel import largest, smallest
 from ..output import Recorder
 from ..output.files import FilePath
+from ..output.table import budget_columns, range_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,8 @@ class Solution:
         samples = self._samples()
         recorder = Recorder(folder, samples[0][1].comm, overwrite)
         for time, u, rho, statistics in samples:
-            values = rho.dat.data_ro
-            extremes = {"minimum": smallest(u.comm, values), "maximum": largest(u.comm, values)}
-            recorder.record(time, {"density": rho, "value function": u}, statistics | extremes)
+            fields = {"density": rho, "value function": u}
+            recorder.record(time, fields, statistics | range_columns(rho))
 
     def _samples(self) -> list[tuple[float, Function, Function, dict[str, float]]]:
         raise NotImplementedError
@@ -49,14 +48,12 @@ class HorizonSolution(Solution):
     produced: np.ndarray = field(repr=False)
 
     def _samples(self) -> list[tuple[float, Function, Function, dict[str, float]]]:
-        columns = {"mass": self.mass}
-        columns |= {f"outflow_{label}": mass for label, mass in self.outflow.items()}
-        if self.produced.any():
-            columns["produced"] = self.produced
-        return [
-            (float(time), self.u[k], self.rho[k], {name: row[k] for name, row in columns.items()})
-            for k, time in enumerate(self.times)
-        ]
+        def budget(k: int) -> dict[str, float]:
+            outflow = {label: gone[k] for label, gone in self.outflow.items()}
+            produced = self.produced[k] if self.produced.any() else None
+            return budget_columns(self.mass[k], outflow, produced)
+
+        return [(float(t), self.u[k], self.rho[k], budget(k)) for k, t in enumerate(self.times)]
 
 
 @dataclass(frozen=True, eq=False)

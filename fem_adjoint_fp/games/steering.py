@@ -6,8 +6,9 @@ from firedrake import Constant, Function, TestFunction, TrialFunction
 from ufl.algorithms import expand_derivatives
 
 from ..discrete import cells
-from ..discrete.graph import Rates
+from ..discrete.rates import Rates
 from ..discrete.space import vertex_measure
+from ..expressions import finite_or_zero
 from ..operators import Operator
 
 
@@ -43,9 +44,8 @@ class Steering:
         """The w of the outflow Σ_j w_ij (δu_i - δu_j), where edges carry that density."""
         edges = self._edges
         self._carried.dat.data_wo.reshape(-1)[:] = edges.graph.spread(carried)[: edges.cell_pairs]
-        return np.nan_to_num(self._by_value(), nan=0, posinf=0, neginf=0)
+        return finite_or_zero(self._by_value())
 
     def by_density(self) -> Rates:
         """What congestion adds to the rates of a small change of the density."""
-        entries = np.nan_to_num(self._by_density(), nan=0, posinf=0, neginf=0)
-        return Rates(self._edges.graph, entries)
+        return Rates(self._edges.graph, finite_or_zero(self._by_density()))

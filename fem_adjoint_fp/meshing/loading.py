@@ -8,6 +8,7 @@ from pathlib import Path
 from firedrake import COMM_WORLD, MeshGeometry
 from mpi4py import MPI
 
+from ..discrete.parallel import on_each_rank
 from .arrays import SimplexMesh
 from .exits import Segments, add_exit, checked_exits
 from .floor_plan import mesh_plan
@@ -96,16 +97,11 @@ def mesh_from_geo(
 
 def _build(read: Callable[[], SimplexMesh], source: str, comm: MPI.Comm) -> MeshGeometry:
     """Read on rank 0; if that fails, raise on every rank, so that none is left waiting."""
-    mesh = None
-    failure: BaseException | None = None
-    if comm.rank == 0:
+
+    def read_on_first_rank() -> SimplexMesh | None:
         try:
-            mesh = read()
+            return read() if comm.rank == 0 else None
         except ValueError as error:
-            failure = ValueError(f"{source}: {error}")
-        except BaseException as error:
-            failure = error
-    shared_failure = comm.bcast(failure)
-    if shared_failure is not None:
-        raise failure or shared_failure
-    return to_firedrake(mesh, comm)
+            raise ValueError(f"{source}: {error}") from None
+
+    return to_firedrake(on_each_rank(comm, read_on_first_rank), comm)

@@ -1,6 +1,6 @@
 """Checks of the arguments that many models take."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,17 @@ from firedrake import Constant, Function
 
 from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.space import require_field
+from ..generator import Generator
 from ..schemes import Scheme
 from ..stepping.density import ROUND_OFF
+
+
+def require_generator(generator: Generator) -> None:
+    if not isinstance(generator, Generator):
+        raise TypeError(
+            f"the first argument must be a Generator, not a {type(generator).__name__}; "
+            "make one with fp.Generator(V, hamiltonian, viscosity)"
+        )
 
 
 def checked_order(order: int | None, scheme: Scheme) -> int:
@@ -36,6 +45,12 @@ def require_positive(value: Any, name: str) -> float:
     if not isinstance(value, Real | Constant) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def require_count(count: int, name: str) -> int:
+    if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+        raise ValueError(f"{name} must be a positive integer, not {count!r}")
+    return int(count)
 
 
 def require_density(rho: Function, max_density: float | None = None, name: str = "rho") -> None:

@@ -9,6 +9,7 @@ from firedrake import Constant, Function, VectorFunctionSpace
 
 from ..discrete.parallel import total
 from ..discrete.space import Integral, vertex_integral
+from ..output.table import budget_columns
 from ..stepping.density import DensityEquation
 from ..stepping.explicit import Equation
 from ..stepping.implicit_density import ImplicitDensity
@@ -50,10 +51,8 @@ class DensityModel(Model):
         return {"density": self.rho, "velocity": self._velocity()}
 
     def statistics(self) -> dict[str, float]:
-        budget = {f"outflow_{label}": mass for label, mass in self.outflow.items()}
-        if None in self._density.labels:
-            budget["produced"] = self.produced
-        return {"mass": self.mass} | budget | super().statistics()
+        produced = self.produced if None in self._density.labels else None
+        return budget_columns(self.mass, self.outflow, produced) | super().statistics()
 
     def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
         return [self._implicit_density.step(time, dt)]

@@ -11,7 +11,7 @@ from ..expressions import Data
 from ..generator import Generator
 from ..stepping.implicit_value import ImplicitValue
 from ..stepping.linear import SolverOptions
-from .arguments import require_positive
+from .arguments import require_generator, require_positive
 from .hamilton_jacobi import value_equation
 
 _MAX_SOLVES = 2000
@@ -29,6 +29,7 @@ def solve_discounted(
     options_prefix: str | None = None,
 ) -> Function:
     """The value function of an endless horizon, with the `discount` λ and the `source` g."""
+    require_generator(generator)
     discount = require_positive(discount, "discount")
     u, t = Function(generator.V, name="value function"), Constant(0.0)
     equation = value_equation(generator, u, bcs, source, rho, t, order)

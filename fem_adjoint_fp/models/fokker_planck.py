@@ -14,7 +14,13 @@ from ..schemes import Problem
 from ..stepping.density import DensityEquation
 from ..stepping.exchanges import density_exchanges
 from ..stepping.linear import SolverOptions
-from .arguments import checked_clock, checked_order, require_density, require_positive
+from .arguments import (
+    checked_clock,
+    checked_order,
+    require_density,
+    require_generator,
+    require_positive,
+)
 from .density_model import DensityModel
 
 
@@ -40,6 +46,7 @@ class FokkerPlanck(DensityModel):
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        require_generator(generator)
         if max_density is not None:
             max_density = require_positive(max_density, "max_density")
         require_density(rho, max_density)

@@ -23,13 +23,20 @@ from ..errors import NotContracting, StepTooLarge
 from ..expressions import Data, Term
 from ..generator import Generator
 from ..operators import Operator
-from ..stepping.coupled_density import CoupledDensity
+from ..stepping.correction import CoupledCorrection
+from ..stepping.density import DensityEquation
 from ..stepping.exchanges import density_exchanges
 from ..stepping.explicit import SSP_RK3
 from ..stepping.implicit_value import ImplicitValue
 from ..stepping.linear import SolverOptions
 from ..stepping.value import ValueEquation
-from .arguments import checked_clock, checked_order, require_density, require_value_function
+from .arguments import (
+    checked_clock,
+    checked_order,
+    require_density,
+    require_generator,
+    require_value_function,
+)
 from .density_model import DensityModel
 
 # In cells crossed by a wave. Central differences are stable under SSP-RK3 up to √3.
@@ -65,6 +72,7 @@ class ForwardForwardMFG(DensityModel):
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        require_generator(generator)
         require_value_function(u)
         require_density(rho)
         V, t, order = generator.V, checked_clock(t), checked_order(order, generator.scheme)
@@ -79,7 +87,7 @@ class ForwardForwardMFG(DensityModel):
         value = ValueEquation(operator, term, for_u, order)
         exchanges, pins = density_exchanges(operator.problem, t, for_rho, source)
         options = SolverOptions(solver_parameters, options_prefix)
-        density = CoupledDensity(operator, exchanges, pins, order)
+        density = DensityEquation(operator, exchanges, pins, order, CoupledCorrection)
         super().__init__(density, t, implicit, options, coupled=[value])
         self._waves = _Waves(operator, coupling, term, t)
         self._stages = SSP_RK3  # at order 1 too: Euler's method amplifies every wave

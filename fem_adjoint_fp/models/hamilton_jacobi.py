@@ -17,7 +17,7 @@ from ..generator import Generator
 from ..stepping.implicit_value import ImplicitValue
 from ..stepping.linear import SolverOptions
 from ..stepping.value import ValueEquation
-from .arguments import checked_clock, checked_order, require_value_function
+from .arguments import checked_clock, checked_order, require_generator, require_value_function
 from .model import Model
 
 
@@ -60,6 +60,7 @@ class HamiltonJacobi(Model):
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
     ) -> None:
+        require_generator(generator)
         self.generator, self.u = generator, u
         t = checked_clock(t)
         equation = value_equation(generator, u, bcs, source, rho, t, order)

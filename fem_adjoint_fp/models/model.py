@@ -2,18 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from firedrake import Constant, Function
 
-from ..discrete.parallel import anywhere, largest, smallest
+from ..discrete.parallel import anywhere
 from ..output import Recorder, progress_bar
 from ..output.files import FilePath
 from ..output.recorder import Continuation
-from .arguments import require_positive
+from ..output.table import range_columns
+from .arguments import require_count, require_positive
 from .interrupts import deferred_interrupts
 from .resumable import Resumable
 from .schedule import Schedule
@@ -28,8 +29,7 @@ class Model(Resumable):
 
     def statistics(self) -> dict[str, float]:
         """The row that `run` writes to the CSV table, at the present time."""
-        values = self._equations[-1].field.dat.data_ro
-        return {"minimum": smallest(self.comm, values), "maximum": largest(self.comm, values)}
+        return range_columns(self._equations[-1].field)
 
     def run(
         self,
@@ -53,14 +53,13 @@ class Model(Resumable):
         """
         if not isinstance(t_end, Real | Constant) or not self.time <= float(t_end) < np.inf:
             raise ValueError(f"t_end must be a finite time, at least {self.time:g}; got {t_end!r}")
-        if not isinstance(samples, Integral) or samples < 1:
-            raise ValueError(f"samples must be a positive integer, not {samples!r}")
+        samples = require_count(samples, "samples")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the model, not {callback!r}")
         if dt is not None:
             dt = require_positive(dt, "dt")
         is_sampled = dt is None or output is not None or checkpoint is not None
-        schedule = self._schedule(float(t_end), int(samples), is_sampled)
+        schedule = self._schedule(float(t_end), samples, is_sampled)
         recorder = None if output is None else self._recorder(output, overwrite, schedule)
         file = None if checkpoint is None else self._claim(checkpoint, overwrite)
         self._unfinished, self._stopping = schedule, False

@@ -10,8 +10,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from firedrake import Constant, Function
 
+from ..discrete.parallel import on_first_rank
 from ..output.checkpoint import Checkpoint, write_checkpoint
-from ..output.files import FilePath, on_first_rank
+from ..output.files import FilePath
 from ..output.matching import Matching
 from ..output.recorder import Bookmark
 from ..stepping.explicit import Equation

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere, total
+from ..discrete.rates import Rates
 from ..generator import Generator
 from ..operators import Operator
-from ..stepping.density import DensityEquation
+from ..stepping.correction import Correction
 from ..stepping.linear import EdgeSolver, SolverOptions
-from .arguments import checked_order
+from .arguments import checked_order, require_generator
 
 # An implicit step of this many of the fastest jumps. Rounding hides slower processes.
 _LONG_STEP = 1e11
@@ -35,6 +35,7 @@ def stationary_density(
 
     All boundaries are walls. Raises ValueError if there is more than one such density.
     """
+    require_generator(generator)
     order = checked_order(order, generator.scheme)
     rho = Function(generator.V, name="density").assign(1)
     operator = generator.operator(u, rho)
@@ -93,9 +94,8 @@ def _corrected(
     limit: _LongTimeLimit, operator: Operator, options: SolverOptions, density: np.ndarray
 ) -> np.ndarray:
     """The Galerkin density if it is nowhere negative; else the viscosity goes back as jumps."""
-    equation = DensityEquation(operator, [], [], order=2)
-    equation.refresh()
-    graph, monotone, accurate = equation.graph, operator.rates, equation.accurate_rates()
+    graph, monotone, no_loss = operator.edges.graph, operator.rates, np.zeros(len(density))
+    accurate = Correction(operator, no_loss, pinned=no_loss > 0).rates
     viscosity = monotone.outgoing - accurate.outgoing
     if not anywhere(limit.comm, viscosity > 0):
         return density

@@ -50,6 +50,7 @@ class Stepper(ABC):
 
     def advance(self, dt: float | None = None) -> float:
         """Take one step and return its size. `None` picks a step that keeps the guarantees."""
+        self._refresh()
         if dt is not None:
             return self._advance(require_positive(dt, "dt"), chosen=False)
         step = self._preferred_step()
@@ -57,6 +58,7 @@ class Stepper(ABC):
 
     def _advance_toward(self, target: float, dt: float | None, span: float) -> None:
         """One step of a run that takes the time `span`."""
+        self._refresh()
         remaining, slack = target - self.time, 1e-13 * abs(target)
         if dt is None:
             step = self._preferred_step()
@@ -79,7 +81,6 @@ class Stepper(ABC):
     @PETSc.Log.EventDecorator("fem_adjoint_fp.step")
     def _advance(self, dt: float, chosen: bool) -> float:
         """One step. If it was `chosen` here and not by the caller, it shrinks until it succeeds."""
-        self._refresh()
         time, shortest = self.time, _SMALLEST_RETRY * dt
         starts = [equation.field.dat.data_ro.copy() for equation in self._equations]
         while True:
@@ -129,7 +130,7 @@ class Stepper(ABC):
         """Book the mass that entered in an accepted step."""
 
     def _preferred_step(self) -> float:
-        self._refresh()
+        """For the state at the last `_refresh`."""
         return min(equation.preferred_step(self.implicit) for equation in self._equations)
 
     def _idle_step(self) -> float:

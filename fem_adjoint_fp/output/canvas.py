@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
+from ..discrete.cells import cell_corners
+from ..discrete.parallel import on_first_rank
 from ..discrete.space import cell_vertices, require_field, require_p1
-from .corners import cell_corners
-from .files import FilePath, on_first_rank, require_room, write_whole
+from .files import FilePath, require_room, write_whole
 
 
 class Canvas:
@@ -60,9 +61,9 @@ class Canvas:
     def save(self, path: FilePath, fields: Mapping[str, Function]) -> None:
         """Write a figure with one titled panel for each of `fields`. Collective."""
         panels = {title: self.collect(field) for title, field in fields.items()}
-        on_first_rank(self._comm, lambda: self._save(Path(path), panels))
+        on_first_rank(self._comm, lambda: self._save(path, panels))
 
-    def _save(self, path: Path, panels: dict[str, np.ndarray]) -> None:
+    def _save(self, path: FilePath, panels: dict[str, np.ndarray]) -> None:
         figure = Figure(figsize=(7, 3.2 * len(panels)), layout="compressed")
         for number, (title, values) in enumerate(panels.items(), start=1):
             axes = figure.add_subplot(len(panels), 1, number)
@@ -70,11 +71,16 @@ class Canvas:
             artist = self.draw(axes, values)
             if self._cells.shape[1] == 3:
                 figure.colorbar(artist)
-        image = io.BytesIO()
-        figure.savefig(image, format=path.suffix[1:] or "png", dpi=90, bbox_inches="tight")
-        require_room(path)
-        write_whole(path, image.getvalue())
+        save_figure(path, figure, dpi=90, bbox_inches="tight")
 
     def _joined(self, rows: np.ndarray) -> np.ndarray:
         parts = self._comm.gather(np.asarray(rows))
         return np.concatenate(parts) if self.is_drawing else rows[:0]
+
+
+def save_figure(path: FilePath, figure: Figure, **options: Any) -> None:
+    """In the format of the path's suffix. A failure leaves an earlier figure whole."""
+    file, image = Path(path), io.BytesIO()
+    figure.savefig(image, format=file.suffix[1:] or "png", **options)
+    require_room(file)
+    write_whole(file, image.getvalue())

@@ -18,8 +18,9 @@ from firedrake import COMM_WORLD, CheckpointFile, Function, MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..discrete.parallel import on_first_rank
 from ..meshing.names import physical_names, set_physical_names
-from .files import FilePath, discard, draft_of, on_first_rank, require_room, writing
+from .files import FilePath, discard, draft_of, require_room, writing
 
 FORMAT_VERSION = 1
 _RECORD = "fem_adjoint_fp"

@@ -1,8 +1,6 @@
 """A figure of an evacuation: snapshots of the crowd above the curve of who is inside and out."""
 
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +8,9 @@ from firedrake import Function, SpatialCoordinate
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .canvas import Canvas
+from ..discrete.parallel import on_first_rank
+from .canvas import Canvas, save_figure
+from .files import FilePath
 
 _WIDTH = 10  # inches
 
@@ -75,7 +75,7 @@ class CrowdFigure:
 
     def save(
         self,
-        path: str | PathLike[str],
+        path: FilePath,
         times: Sequence[float] | None = None,
         peak: bool = False,
         si_units: bool = False,
@@ -92,16 +92,10 @@ class CrowdFigure:
         panels = {title: self._canvas.collect(field) for title, field in fields.items()}
         points = self._points()
         at_exit = self._canvas.collect(self._crowd.u) == 0
-        failure = None
-        if self._canvas.is_drawing:
-            figure = self._figure(panels, points, at_exit, si_units)
-            try:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path, dpi=100)
-            except (OSError, ValueError) as error:
-                failure = error
-        if failure := self.peak.function_space().mesh().comm.bcast(failure):
-            raise failure
+        on_first_rank(
+            self.peak.comm,
+            lambda: save_figure(path, self._figure(panels, points, at_exit, si_units), dpi=100),
+        )
 
     def _points(self) -> np.ndarray:
         V = self.peak.function_space()

@@ -1,37 +1,14 @@
-"""Writing files so that a kill leaves them whole, and a failure is raised on every rank."""
+"""Writing files so that a kill leaves them whole, and a failure names its cure."""
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
-
-from mpi4py import MPI
 
 FilePath = str | os.PathLike[str]
-T = TypeVar("T")
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def on_each_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run `action`, which must not communicate. If it fails anywhere, raise that everywhere."""
-    failure = None
-    try:
-        result = action()
-    except Exception as error:
-        failure = error
-    failures = comm.allgather(failure) if comm.size > 1 else [failure]
-    if first := failure or next(filter(None, failures), None):
-        raise first
-    return result
-
-
-def on_first_rank(comm: MPI.Comm, action: Callable[[], T]) -> T:
-    """Run `action` on rank 0, and give its result or its error to all ranks."""
-    result = on_each_rank(comm, action if comm.rank == 0 else lambda: None)
-    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
 @contextmanager

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .files import FilePath, on_first_rank
+from ..discrete.parallel import on_first_rank
+from .files import FilePath
 
 SERIES = "solution.pvd"
 TABLE = "statistics.csv"

@@ -4,9 +4,9 @@ import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
+from ..discrete.cells import cell_corners
 from ..discrete.parallel import Numbering, Route, anywhere
 from ..discrete.space import cell_vertices
-from .corners import cell_corners
 
 
 class Matching:

@@ -9,11 +9,12 @@ from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from firedrake import Function
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..discrete.parallel import on_each_rank, on_first_rank
 from . import vtk_xml
-from .corners import require_writable
-from .files import FilePath, discard, on_each_rank, on_first_rank, require_room, write_whole
+from .files import FilePath, discard, require_room, write_whole
 from .folder import SAMPLES, SERIES, TABLE, holds_results, sample_files, sample_name
 from .table import header_line, number_line
 
@@ -75,6 +76,7 @@ class Recorder:
     def bookmark(self) -> Bookmark:
         return self._contents.bookmark()
 
+    @PETSc.Log.EventDecorator("fem_adjoint_fp.output")
     def record(
         self, time: float, fields: Mapping[str, Function], statistics: Mapping[str, float]
     ) -> None:
@@ -116,7 +118,7 @@ class Recorder:
         first = next(iter(fields.values()), None)
         if not isinstance(first, Function):
             raise TypeError("fields must map at least one name to a Function")
-        require_writable(fields, first.function_space().mesh())
+        vtk_xml.require_writable(fields, first.function_space().mesh())
 
     def _open(self, overwrite: bool, continuation: Continuation | None) -> _Contents:
         contents = continuation and self._continued(continuation, overwrite)

@@ -3,7 +3,24 @@
 import csv
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+from firedrake import Function
+
+from ..discrete.parallel import largest, smallest
+
+
+def budget_columns(
+    mass: float, outflow: Mapping[str, float], produced: float | None
+) -> dict[str, float]:
+    """`produced` is None where there is no source."""
+    columns = {"mass": mass} | {f"outflow_{label}": gone for label, gone in outflow.items()}
+    return columns if produced is None else columns | {"produced": produced}
+
+
+def range_columns(field: Function) -> dict[str, float]:
+    values = field.dat.data_ro
+    return {"minimum": smallest(field.comm, values), "maximum": largest(field.comm, values)}
 
 
 def header_line(names: Iterable[str]) -> bytes:

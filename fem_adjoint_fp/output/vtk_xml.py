@@ -15,7 +15,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
 
-from .corners import cell_corners, is_cellwise, node_values
+from ..discrete.cells import cell_corners, node_values
 
 _CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by the number of corners: line, triangle, tetrahedron
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
@@ -51,7 +51,7 @@ class Grid:
         point_data, cell_data = SubElement(piece, "PointData"), SubElement(piece, "CellData")
         for name, field in fields.items():
             nodes = field.cell_node_map().values.reshape(-1)
-            data = cell_data if is_cellwise(field) else point_data
+            data = cell_data if field.ufl_element().degree() == 0 else point_data
             if data is point_data:
                 nodes = nodes[self._corner_of_point]
             values = node_values(field)[nodes]
@@ -63,6 +63,20 @@ class Grid:
                 data.attrib.setdefault(role, array.attrib["Name"])
         piece.extend([self._points, self._cells])
         return piece
+
+
+def require_writable(fields: Mapping[str, Function], mesh: MeshGeometry) -> None:
+    for name, field in fields.items():
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"the name of a field must be a string with some text, not {name!r}")
+        if not isinstance(field, Function) or field.function_space().mesh() is not mesh:
+            raise TypeError(f"the field {name!r} must be a Function on the mesh of the others")
+        element = field.ufl_element()
+        kinds = [("Lagrange", 1), ("Discontinuous Lagrange", 0)]
+        if (element.family(), element.degree()) not in kinds or len(field.ufl_shape) > 2:
+            raise ValueError(
+                f'the field {name!r} is in {element}; interpolate it into "CG", 1 or "DG", 0'
+            )
 
 
 def vtu(piece: Element) -> bytes:

@@ -26,16 +26,15 @@ class AxisViscosity:
 
     def refresh(self) -> bool:
         """Follow the data, and return whether they changed."""
-        if not self._watch.changed():
-            return False
+        return self._watch.on_change(self._read)
+
+    def _read(self) -> None:
         tensors = self._integral().reshape(-1, *self._identity.shape)
         diagonal = np.einsum("ikk->ik", tensors)
         mixed = np.abs(tensors * (1 - self._identity)).max(axis=(1, 2))
         if anywhere(self._edges.comm, mixed > 1e-12 * np.abs(diagonal).max(axis=1)):
-            self._watch.forget()
             raise StepError(
                 f"{self._scheme} diffuses along the axes, so its viscosity must be a scalar or a "
                 f"diagonal tensor; {USE_DEFAULT} viscosity"
             )
         self.values = diagonal / self._edges.mass[:, None]
-        return True

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
-from ..discrete.graph import Rates
+from ..discrete.rates import Rates
 from ..discrete.space import vertex_measure
 from ..hamiltonian import Hamiltonian
 

@@ -17,7 +17,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..discrete.compiled import kernel
-from ..discrete.graph import Rates
+from ..discrete.rates import Rates
 from ..speed_law import SpeedLaw, Table, demand_or_supply
 from .base import Discretization, Problem, Scheme
 from .midpoints import Midpoints
@@ -63,7 +63,7 @@ class CrowdJumps(Discretization):
 
     def monotone(self, rates: Rates) -> Rates:
         graph, table = rates.graph, self.law.table
-        limits = self._outgoing  # Each is read before a rate takes its place.
+        limits, opposite = self._outgoing, self._incoming  # each read before a rate replaces it
         rho = self.law.within_range(graph.halo.extend(self.rho.dat.data_ro))
         galerkin, slowed = (rates.incoming, rates.outgoing), (self._incoming, self._outgoing)
         if self._midpoints is None:
@@ -71,7 +71,8 @@ class CrowdJumps(Discretization):
         else:
             self._midpoints.write(rho, limits)
             _limits_at_midpoints(galerkin, table, limits)
-        both_limits, sums = (limits, graph.reversed(limits)), (self.arrivals, self.departures)
+        both_limits = limits, graph.reversed(limits, out=opposite)
+        sums = self.arrivals, self.departures
         _slow_down(graph.offsets, graph.columns, galerkin, both_limits, 1 / rho, slowed, sums)
         return Rates(graph, *slowed)
 

@@ -16,8 +16,8 @@ from ufl.core.expr import Expr
 from ..discrete import cells
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
-from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere
+from ..discrete.rates import Rates
 from .base import Discretization, Problem
 from .power_law import PowerLaw
 

@@ -9,7 +9,7 @@ from firedrake import TestFunction, TrialFunction
 from ufl.core.expr import Expr
 
 from ..discrete import cells
-from ..discrete.graph import Rates
+from ..discrete.rates import Rates
 from ..discrete.space import vertex_measure
 from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme
@@ -107,8 +107,11 @@ class _EdgeViscosity(Discretization):
     def _diffusion_entries(self) -> np.ndarray:
         """The positive part of the stiffness matrix."""
         assemble, watch = self._stiffness
-        if watch.changed():
+
+        def update() -> None:
             self._wrong_signs = np.maximum(assemble(), 0)
+
+        watch.on_change(update)
         return self._wrong_signs
 
     @cached_property

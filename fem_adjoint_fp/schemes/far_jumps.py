@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ..discrete.edges import Edges
-from ..discrete.graph import Rates
 from ..discrete.parallel import total
+from ..discrete.rates import Rates
 from .rays import Rays
 
 

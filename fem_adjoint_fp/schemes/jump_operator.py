@@ -14,21 +14,14 @@ from firedrake.matrix import AssembledMatrix
 from firedrake.petsc import PETSc
 
 from ..discrete.edges import Edges
+from ..discrete.matrices import graph_matrix
 from ..discrete.space import vertex_measure
 
 
 def jump_form(edges: Edges, weights: np.ndarray, u: Function) -> ufl.Form:
     """The 1-form Σ_ij weights_ij (u_i - u_j) v_i."""
     graph = edges.graph
-    owned = np.arange(graph.numbering.owned) + graph.numbering.start
-    rates = weights / graph.at_start(edges.mass)
-    matrix = PETSc.Mat().create(edges.comm)
-    matrix.setSizes([(len(owned), graph.numbering.total)] * 2)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(
-        np.append(owned, graph.at_start(owned)).astype(PETSc.IntType),
-        np.append(owned, graph.at_end(owned)).astype(PETSc.IntType),
-    )
+    rates, matrix = weights / graph.at_start(edges.mass), graph_matrix(graph)
     matrix.setValuesCOO(np.append(graph.row_sums(rates), -rates))
     drop = _MatrixOperator(u, function_space=edges.V, operator_data={"matrix": matrix})
     return drop * TestFunction(edges.V) * vertex_measure(edges.V)

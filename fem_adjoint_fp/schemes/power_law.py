@@ -59,16 +59,7 @@ class PowerLaw:
 
     def refresh(self) -> bool:
         """Follow the data, and return whether they changed."""
-        if not self._watch.changed():
-            return False
-        try:
-            if not self._fits(self._samples[:1]):
-                self.identify()
-            self.require_convex()
-        except StepError:
-            self._watch.forget()
-            raise
-        return True
+        return self._watch.on_change(self._refit)
 
     @np.errstate(all="ignore")
     def identify(self) -> None:
@@ -90,6 +81,11 @@ class PowerLaw:
                 f"{self._scheme} needs c >= 0 in H = g + c|p + p₀|^α, but c is negative; "
                 f"{USE_DEFAULT} Hamiltonian"
             )
+
+    def _refit(self) -> None:
+        if not self._fits(self._samples[:1]):
+            self.identify()
+        self.require_convex()
 
     @np.errstate(all="ignore")
     def _fits(self, samples: np.ndarray) -> bool:

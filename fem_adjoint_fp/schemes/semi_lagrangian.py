@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
-from ..discrete.graph import Rates
+from ..discrete.rates import Rates
 from .axis_viscosity import AxisViscosity
 from .base import Discretization, Problem, Scheme
 from .descent import Descent, early_law, refuse_max_density

@@ -31,13 +31,7 @@ class Slopes:
         self._watch = Watch(self._edges.comm, problem.u, drift)
 
     def refresh(self) -> "Slopes":
-        if not self._watch.changed():
-            return self
-        mass = self._edges.mass
-        shape = (len(mass), self._edges.mesh.geometric_dimension)
-        self._mean = self._integral().reshape(shape) / mass[:, None]
-        self.gradient.dat.data_wo.reshape(shape)[:] = self._mean
-        self.__dict__.pop("_wall_slope", None)
+        self._watch.on_change(self._average)
         return self
 
     def interior_offset(self, viscosity: np.ndarray) -> np.ndarray:
@@ -78,6 +72,13 @@ class Slopes:
         scale = np.maximum(np.maximum(jumps, threshold), np.finfo(float).tiny)
         kink, smooth = np.square(np.square(jumps / scale)), np.square(np.square(threshold / scale))
         return kink / np.maximum(kink + smooth, 1)
+
+    def _average(self) -> None:
+        mass = self._edges.mass
+        shape = (len(mass), self._edges.mesh.geometric_dimension)
+        self._mean = self._integral().reshape(shape) / mass[:, None]
+        self.gradient.dat.data_wo.reshape(shape)[:] = self._mean
+        self.__dict__.pop("_wall_slope", None)
 
     @cached_property
     def _wall(self) -> tuple[np.ndarray, np.ndarray]:

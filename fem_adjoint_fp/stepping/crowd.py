@@ -51,14 +51,7 @@ class CrowdEquation(DensityEquation):
         self._watch = Watch(self.comm, *jumps.watched)
 
     def refresh(self) -> None:
-        if not self._watch.changed():
-            return
-        try:
-            self._find_the_way()
-            super().refresh()
-        except BaseException:
-            self._watch.forget()
-            raise
+        self._watch.on_change(self._find_the_way)
 
     def preferred_step(self, implicit: bool) -> float:
         return 0.9 * self.safe_step
@@ -69,6 +62,7 @@ class CrowdEquation(DensityEquation):
         self.travel_time.dat.data_wo[:] = u
         u[self.sealed] = 0
         self.operator.u.dat.data_wo[:] = u
+        super().refresh()
 
     def _safe_step(self) -> float:
         # At any density either the demand or the supply is constant, so the bounds do not add up.

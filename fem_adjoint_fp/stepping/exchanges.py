@@ -1,22 +1,21 @@
-"""The ways in which mass enters and leaves: sources, fluxes, open boundaries and fixed values."""
+"""The ways in which mass enters and leaves at a rate: sources, fluxes and open boundaries."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
 from firedrake import Constant, DirichletBC, Function
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..boundary import Condition, Inflow, absorbing_facets, dirichlet_vertices, named_facets
+from ..boundary import Condition, Inflow, absorbing_facets, named_facets
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere
 from ..discrete.space import Integral, vertex_integral
 from ..discrete.watch import Watch
 from ..errors import StepError
-from ..expressions import Data, Term
-from ..meshing.names import boundary_ids
+from ..expressions import Data, Term, density_derivative, finite_or_zero
 from ..schemes import Problem
+from .pins import Dirichlet, Pin, Vanishing
 
 
 class Exchange:
@@ -63,8 +62,7 @@ class Supply(Exchange):
         self._rate = integrate(term.expression)
         self._slope = None
         if rho in self._watch:
-            one = Function(rho.function_space()).assign(1)
-            self._slope = integrate(expand_derivatives(ufl.derivative(term.expression, rho, one)))
+            self._slope = integrate(density_derivative(term.expression, rho))
         self.depends_on_density = self._slope is not None or term.is_nonlocal
 
     def follows(self, data: Constant) -> bool:
@@ -72,21 +70,19 @@ class Supply(Exchange):
 
     def refresh(self) -> bool:
         self._term.refresh()
-        if not self._watch.changed():
-            return False
+        return self._watch.on_change(self._linearize) and self._slope is not None
+
+    def _linearize(self) -> None:
         self.gain = self._rate()[self.vertices]
         if anywhere(self._comm, ~np.isfinite(self.gain)):
-            self._watch.forget()
             raise StepError(f"the {self._term.name} evaluates to NaN or infinity; check its domain")
         if self._slope is None:
-            return False
+            return
         density = self._rho.dat.data_ro[self.vertices]
-        # Where nobody is, the slope may be infinite (√ρ) and nothing can be lost.
-        slope = np.nan_to_num(self._slope()[self.vertices], nan=0, posinf=0, neginf=0)
+        slope = finite_or_zero(self._slope()[self.vertices])
         self.loss = np.maximum(-slope, 0)
         self.gain = self.gain + self.loss * density
         self.response = np.where(density > 1e-6 * density.max(initial=0), np.abs(slope), 0)
-        return True
 
 
 class FreeOutflow(Exchange):
@@ -100,73 +96,10 @@ class FreeOutflow(Exchange):
         self.depends_on_density = problem.hamiltonian.depends_on_density
 
     def refresh(self) -> bool:
-        changed = self._watch.changed()
-        if changed:
-            self.loss = self._rate()[self.vertices]
-        return changed
+        return self._watch.on_change(self._integrate)
 
-
-class Pin:
-    """Prescribed `values` at `vertices`."""
-
-    label: str
-    vertices: np.ndarray
-    values: np.ndarray
-
-    def refresh(self) -> bool:
-        """Follow the data; return whether `vertices` may have changed."""
-        raise NotImplementedError
-
-
-class Dirichlet(Pin):
-    def __init__(self, bc: DirichletBC) -> None:
-        V = bc.function_space()
-        self.label = "+".join(boundary_ids(V.mesh(), bc.sub_domain))
-        self.vertices = dirichlet_vertices(bc)
-        self._bc = bc
-        self._comm = V.mesh().comm
-        self._field = Function(V)
-        self._given = None
-
-    def refresh(self) -> bool:
-        # Reading `function_arg` interpolates it anew, which costs more than a small step.
-        if self._given is not self._bc._function_arg:
-            self._given = self._bc._function_arg
-            self._watch = Watch(self._comm, ufl.as_ufl(self._bc._original_arg))
-        if self._watch.changed():
-            self._read()
-        return False
-
-    def _read(self) -> None:
-        data = self._bc.function_arg
-        if isinstance(data, ufl.classes.ConstantValue):
-            self.values = np.full(len(self.vertices), float(data))
-        else:
-            if data.function_space() != self._field.function_space():
-                data = self._field.assign(data)
-            self.values = data.dat.data_ro[self.vertices]
-        if anywhere(self._comm, ~np.isfinite(self.values)):
-            self._watch.forget()
-            raise StepError(f"the DirichletBC on {self.label} evaluates to NaN or infinity")
-
-
-class Vanishing(Pin):
-    """ρ = 0 on the part of an absorbing boundary that noise can cross, and on inner curves."""
-
-    def __init__(self, label: str, facets: Facets, viscosity: Expr) -> None:
-        self.label = label
-        size = ufl.tr(viscosity) if viscosity.ufl_shape else viscosity
-        self._across = facets.integral(lambda normal: ufl.dot(viscosity * normal, normal))
-        self._size = facets.integral(lambda _: size)
-        self._inner = (facets - Facets.exterior(facets.V)).measure > 0
-        self._watch = Watch(facets.V.mesh().comm, viscosity)
-
-    def refresh(self) -> bool:
-        changed = self._watch.changed()
-        if changed:
-            self.vertices = np.flatnonzero((self._across() > 1e-12 * self._size()) | self._inner)
-            self.values = np.zeros(len(self.vertices))
-        return changed
+    def _integrate(self) -> None:
+        self.loss = self._rate()[self.vertices]
 
 
 def density_exchanges(
@@ -191,6 +124,14 @@ def density_exchanges(
         vertices = np.arange(len(problem.edges.mass))
         exchanges.append(Supply(None, vertices, term, rho, lambda rate: vertex_integral(rate, V)))
     return exchanges, pins
+
+
+def gathered(exchanges: Sequence[Exchange], parts: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """The sum at each of `size` vertices of one array for each exchange."""
+    values = np.zeros(size)
+    for exchange, part in zip(exchanges, parts, strict=True):
+        values[exchange.vertices] += part
+    return values
 
 
 def _facet_integrator(facets: Facets) -> Callable[[Expr], Integral]:

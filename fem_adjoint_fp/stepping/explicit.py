@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
+import numba
 import numpy as np
 from firedrake import Constant, Function
 
@@ -60,7 +61,7 @@ def runge_kutta(
         clock.assign(time + fraction * dt)
         for k, (equation, start, result) in enumerate(zip(equations, starts, results, strict=True)):
             if number > 0:
-                equation.field.dat.data_wo[:] = start + weight * (result - start)
+                _blend(start, result, weight, equation.field.dat.data_wo)
                 entered[k] = weight * (ledgers[k] + entered[k])
             elif len(equations) > 1:
                 equation.field.dat.data_wo[:] = result
@@ -68,3 +69,9 @@ def runge_kutta(
             equation.check(equation.field.dat.data_ro)
         ledgers = entered
     return ledgers
+
+
+@numba.njit(cache=True)
+def _blend(start: np.ndarray, end: np.ndarray, weight: float, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = start[i] + weight * (end[i] - start[i])

@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake import Constant
 
-from ..discrete.graph import Rates
 from ..discrete.parallel import anywhere, largest, total
+from ..discrete.rates import Rates
 from ..errors import NotContracting, StepError
 from . import limiter
 from .density import DensityEquation
@@ -20,7 +20,7 @@ _LONGEST_STEP = 1e13
 
 
 class ImplicitDensity:
-    """Backward Euler; at order 2 corrected toward a Galerkin SDIRK step, within global bounds."""
+    """Backward Euler; at order 2 corrected toward a Galerkin SDIRK step, within its reach."""
 
     def __init__(self, equation: DensityEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self._clock = equation, clock
@@ -101,7 +101,7 @@ class ImplicitDensity:
         net = equation.graph.net(moved) + supplied
         equation.check(np.where(equation.pinned, 0, start + net / equation.mass), 1e-7)
         bounds = limiter.Bounds(np.zeros_like(start), np.full_like(start, np.inf))
-        equation.restrict(bounds)
+        bounds.restrict(equation.max_density, equation.pinned)
         density, accepted = limiter.correct_fully(
             equation.graph, equation.mass, start, moved, supplied, bounds
         )
@@ -125,8 +125,9 @@ class ImplicitDensity:
         if equation.is_nonlinear:
             equation.field.dat.data_wo[:] = (start + reached) / 2
             equation.refresh()
-        rates, diagonal = equation.accurate_rates(), SDIRK_DIAGONAL
-        system.prepare(rates, equation.coupling, diagonal * dt)
+        rates, coupling = equation.correction.rates, equation.correction.coupling
+        diagonal = SDIRK_DIAGONAL
+        system.prepare(rates, coupling, diagonal * dt)
         gain = diagonal * dt * equation.gathered([item.gain for item in equation.exchanges])
         first = system.solve(start, gain, start + diagonal * (pinned_end - start))
         second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, pinned_end)
@@ -137,7 +138,8 @@ class ImplicitDensity:
 
         mean, change = (1 - diagonal) * first + diagonal * second, second - start
         correction = dt * rates.fluxes(mean) - moved
-        correction += equation.coupling * (graph.at_start(change) - graph.at_end(change))
+        if coupling is not None:
+            correction += coupling * (graph.at_start(change) - graph.at_end(change))
         extras = [
             dt * exchange.inflow(mean) - amount
             for exchange, amount in zip(equation.exchanges, entered, strict=True)

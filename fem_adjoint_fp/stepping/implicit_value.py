@@ -1,7 +1,6 @@
 """Implicit steps of a value function, by Newton's method in Firedrake's nonlinear solver."""
 
 import weakref
-from types import SimpleNamespace
 
 import numpy as np
 from firedrake import (
@@ -13,6 +12,7 @@ from firedrake import (
 )
 from firedrake.petsc import PETSc
 
+from ..discrete.matrices import Shell
 from ..discrete.parallel import largest, total
 from ..errors import NotContracting, StepError
 from .implicit_density import SDIRK_DIAGONAL
@@ -59,9 +59,7 @@ class ImplicitValue:
         )
         # PETSc holds this object only through a proxy, or Python could never free it.
         self._proxy = proxy = weakref.proxy(self)
-        sizes = self._matrix.mat.getSizes()
-        action = SimpleNamespace(mult=lambda _, x, product: proxy._multiply(x, product))
-        self._jacobian = PETSc.Mat().createPython(sizes, action, edges.comm).setUp()
+        self._jacobian = Shell(lambda x: proxy._differenced(x), edges.mass.shape).matrix(edges.comm)
 
     def step(self, time: float, dt: float) -> None:
         values = self._equation.field.dat
@@ -99,12 +97,11 @@ class ImplicitValue:
         self._newton()
         equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.array_r)
 
-    def _multiply(self, direction: PETSc.Vec, product: PETSc.Vec) -> None:
+    def _differenced(self, direction: np.ndarray) -> np.ndarray:
         """The Jacobian's action."""
-        length = np.sqrt(total(self._equation.comm, direction.array_r**2) / direction.getSize())
+        length = np.sqrt(total(self._equation.comm, direction**2) / self._unknown.getSize())
         step = 1e-8 * self._size / (length or 1)
-        shifted = self._defect_at(self._base + step * direction.array_r)
-        product.array[:] = (shifted - self._base_defect) / step
+        return (self._defect_at(self._base + step * direction) - self._base_defect) / step
 
     def _newton(self) -> None:
         snes, proxy = self.solver.snes, self._proxy

@@ -9,6 +9,7 @@ from firedrake.matrix import AssembledMatrix
 from firedrake.petsc import PETSc
 
 from ..discrete.edges import Edges
+from ..discrete.matrices import graph_matrix
 
 # In 3-D the fill of a factorization outgrows its worth at about this many vertices.
 _LARGEST_DIRECT_3D = 30_000
@@ -58,16 +59,8 @@ class EdgeMatrix:
     """A matrix with a diagonal and one entry for each edge."""
 
     def __init__(self, edges: Edges) -> None:
-        self._graph = graph = edges.graph
-        owned = np.arange(graph.numbering.owned) + graph.numbering.start
-        columns = np.concatenate([owned, graph.halo.ghosts])[graph.columns]
-        self.mat = PETSc.Mat().create(edges.comm)
-        self.mat.setSizes([(len(owned), graph.numbering.total)] * 2)
-        self.mat.setType("aij")
-        self.mat.setPreallocationCOO(
-            np.concatenate([owned, owned[graph.rows]]).astype(PETSc.IntType),
-            np.concatenate([owned, columns]).astype(PETSc.IntType),
-        )
+        self._graph = edges.graph
+        self.mat = graph_matrix(edges.graph)
         self.form = AssembledMatrix((TestFunction(edges.V), TrialFunction(edges.V)), self.mat)
 
     def set(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..discrete.parallel import anywhere, largest, smallest
+from ..discrete.parallel import largest, smallest
 from . import limiter
 from .density import DensityEquation
 
@@ -16,37 +16,40 @@ def reachable_bounds(
 ) -> limiter.Bounds:
     """The range of the values within the reach of the step, which may be many cells."""
     drifted = dt * equation.operator.drift_rates() / equation.mass
-    reach = _REACH_MARGIN * (drifted + 2 * np.sqrt(dt * equation.diffusion))
-    gain = dt * equation.gathered([exchange.gain for exchange in equation.exchanges])
-    growth = 0 if equation.has_waves else np.minimum(dt * equation.compression(), 100)
-    values = [start, reached, start * np.exp(growth) + gain / equation.mass]
+    reach = _REACH_MARGIN * (drifted + 2 * np.sqrt(dt * equation.correction.diffusion))
+    gain = dt * equation.gathered([item.gain for item in equation.exchanges]) / equation.mass
+    growth = np.minimum(dt * equation.correction.growth, 100)
+    grown = start if equation.correction.has_waves else start * np.exp(growth)
+    values = [start, reached, grown + gain]
     near = limiter.Bounds(np.min(values, axis=0), np.max(values, axis=0))
-    bounds = _global_bounds(equation, start, reached, dt)
-    for ring in range(_MOST_RINGS):
-        if not anywhere(equation.comm, (ring <= reach) & (reach < _MOST_RINGS)):
-            break
+    bounds = _global_bounds(equation, start, reached, gain, growth)
+    rings = np.where((reach < _MOST_RINGS) & ~equation.pinned, np.floor(reach), -1)
+    for ring in range(int(max(largest(equation.comm, rings), -1)) + 1):
         near = limiter.neighbour_bounds(equation.graph, near.lower, near.upper)
-        here = (ring <= reach) & (reach < ring + 1) & ~equation.pinned
-        np.maximum(bounds.lower, near.lower, out=bounds.lower, where=here)
-        np.minimum(bounds.upper, near.upper, out=bounds.upper, where=here)
+        here = np.flatnonzero(rings == ring)
+        bounds.lower[here] = np.maximum(bounds.lower[here], near.lower[here])
+        bounds.upper[here] = np.minimum(bounds.upper[here], near.upper[here])
     return bounds
 
 
 def _global_bounds(
-    equation: DensityEquation, start: np.ndarray, reached: np.ndarray, dt: float
+    equation: DensityEquation,
+    start: np.ndarray,
+    reached: np.ndarray,
+    gain: np.ndarray,
+    growth: np.ndarray,
 ) -> limiter.Bounds:
     """The range that the exact flow of the monotone scheme cannot leave."""
     comm = equation.comm
     lower, upper = smallest(comm, start), largest(comm, start)
-    gain = equation.gathered([exchange.gain for exchange in equation.exchanges])
-    lower += dt * min(smallest(comm, gain / equation.mass), 0)
-    upper += dt * max(largest(comm, gain / equation.mass), 0)
-    growth = dt * equation.compression()[~equation.pinned]
+    lower += min(smallest(comm, gain), 0)
+    upper += max(largest(comm, gain), 0)
+    growth = growth[~equation.pinned]
     lower *= np.exp(min(smallest(comm, growth), 0))
-    upper *= np.exp(np.clip(largest(comm, growth), 0, 100))
+    upper *= np.exp(max(largest(comm, growth), 0))
     bounds = limiter.Bounds(
         np.full_like(start, min(lower, smallest(comm, reached))),
         np.full_like(start, max(upper, largest(comm, reached))),
     )
-    equation.restrict(bounds)
+    bounds.restrict(equation.max_density, equation.pinned)
     return bounds

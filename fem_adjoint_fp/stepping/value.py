@@ -12,7 +12,7 @@ from ..discrete.watch import Watch
 from ..errors import StepError
 from ..expressions import Term
 from ..operators import Operator
-from .exchanges import Dirichlet
+from .pins import Dirichlet
 
 
 class ValueEquation:
@@ -39,17 +39,9 @@ class ValueEquation:
         """Follow the time, the value function and all other data."""
         self.operator.refresh()
         self.safe_step = self.operator.shortest_time(self.operator.rates.leaving, self.pinned)
-        if self._source is None:
-            return
-        self._source.refresh()
-        if self._watch.changed():
-            self._supply = self._integral()
-            if anywhere(self.comm, ~np.isfinite(self._supply)):
-                self._watch.forget()
-                raise StepError(
-                    f"the {self._source.name} left its domain: it evaluates to NaN or infinity, as "
-                    "ln(rho) does at rho = 0; keep its arguments in range, e.g. ln(rho + 1e-8)"
-                )
+        if (source := self._source) is not None:
+            source.refresh()
+            self._watch.on_change(lambda: self._integrate(source.name))
 
     def follows(self, data: Constant) -> bool:
         return self.operator.follows(data) or (self._source is not None and data in self._watch)
@@ -79,3 +71,11 @@ class ValueEquation:
     def check(self, values: np.ndarray) -> None:
         if anywhere(self.comm, ~np.isfinite(values)):
             raise StepError("the value function became NaN or infinite")
+
+    def _integrate(self, name: str) -> None:
+        self._supply = self._integral()
+        if anywhere(self.comm, ~np.isfinite(self._supply)):
+            raise StepError(
+                f"the {name} left its domain: it evaluates to NaN or infinity, as ln(rho) does at "
+                "rho = 0; keep its arguments in range, e.g. ln(rho + 1e-8)"
+            )

@@ -1,0 +1,63 @@
+"""Jump rates along the edges of a graph."""
+
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from .graph import Graph
+
+
+class Rates:
+    """A linearization L with zero row sums, and its adjoint, as the rates of a jump process.
+
+    For edge (i, j), `outgoing` is -L_ij, the rate of jumps from i to j, and `incoming` is -L_ji.
+    The linearization is monotone when no rate is negative.
+    """
+
+    def __init__(
+        self, graph: Graph, incoming: np.ndarray, outgoing: np.ndarray | None = None
+    ) -> None:
+        self.graph = graph
+        self.incoming = incoming
+        self.outgoing = graph.reversed(incoming) if outgoing is None else outgoing
+
+    @cached_property
+    def leaving(self) -> np.ndarray:
+        """The diagonal of L."""
+        return self.graph.row_sums(self.outgoing)
+
+    def spreading(self) -> np.ndarray:
+        """The rate of the jumps from each vertex that jumps back match: its diffusion."""
+        return self.graph.row_sums(np.maximum(self.incoming + self.outgoing, 0)) / 2
+
+    def plus(self, symmetric: np.ndarray) -> "Rates":
+        return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
+
+    def minus(self, other: "Rates") -> "Rates":
+        return Rates(self.graph, self.incoming - other.incoming, self.outgoing - other.outgoing)
+
+    def fluxes(self, density: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The net flux from j into i, for each edge (i, j)."""
+        graph = self.graph
+        local, fluxes = graph.halo.extend(density), np.empty(graph.size) if out is None else out
+        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local, fluxes)
+
+    def net_inflow(self, density: np.ndarray) -> np.ndarray:
+        """-L* density, summed from fluxes so that it cancels between vertices."""
+        return self.graph.net(self.fluxes(density))
+
+
+@numba.njit(cache=True)
+def _fluxes(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    incoming: np.ndarray,
+    outgoing: np.ndarray,
+    density: np.ndarray,
+    fluxes: np.ndarray,
+) -> np.ndarray:
+    for i in range(len(offsets) - 1):
+        for k in range(offsets[i], offsets[i + 1]):
+            fluxes[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i]
+    return fluxes

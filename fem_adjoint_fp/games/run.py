@@ -1,0 +1,78 @@
+"""Solving any game to its tolerance, and writing the solution or saying why there is none."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry as Space
+
+from ..discrete.parallel import smallest
+from ..errors import NegativeDensity
+from ..models.arguments import require_count, require_positive
+from ..output import Recorder
+from ..output.files import FilePath
+from ..stepping.linear import SolverOptions
+from .continuation import Continuation
+from .exploitability import exploitability
+from .game import Game
+from .progress import iteration_counter
+from .solutions import GameNotSolved, Solution
+
+S = TypeVar("S", bound=Solution)
+
+
+class Run:
+    """The arguments that both solvers share."""
+
+    def __init__(
+        self,
+        V: Space,
+        tolerance: float,
+        max_iterations: int,
+        output: FilePath | None,
+        overwrite: bool,
+        solver_parameters: dict[str, Any] | None,
+        options_prefix: str | None,
+    ) -> None:
+        # PETSc's names for the two limits hold for the whole solve, not for each viscosity.
+        parameters = dict(solver_parameters or {})
+        tolerance = parameters.pop("snes_atol", parameters.pop("snes_rtol", tolerance))
+        max_iterations = parameters.pop("snes_max_it", max_iterations)
+        self._tolerance = require_positive(tolerance, "tolerance")
+        self._max_iterations = require_count(max_iterations, "max_iterations")
+        self._options = SolverOptions(parameters, options_prefix)
+        self._output, self._overwrite = output, overwrite
+        if output is not None:
+            Recorder(output, V.mesh().comm, overwrite)  # fails now rather than after the solve
+
+    def solve(self, game: Game, build: Callable[[np.ndarray, list[float], float], S]) -> S:
+        try:
+            # A trial step may overflow, and is then refused for its residual.
+            with iteration_counter(game.comm, self._tolerance) as show, np.errstate(all="ignore"):
+                path = Continuation(
+                    game, self._options, self._tolerance, self._max_iterations, show
+                )
+                state = path.run()
+                gain = exploitability(game, state) if path.residuals[-1] < np.inf else np.nan
+                solution = build(state, path.residuals, gain)
+        finally:
+            game.destroy()
+        if (lowest := smallest(game.comm, state[1])) < 0:
+            raise NegativeDensity(lowest)
+        if not path.residuals[-1] <= self._tolerance:
+            raise GameNotSolved(self._failure(solution), solution)
+        if self._output is not None:
+            solution.write(self._output, self._overwrite)
+        return solution
+
+    def _failure(self, solution: Solution) -> str:
+        if solution.iterations >= self._max_iterations:
+            cure = "raise max_iterations"
+        else:
+            cure = "no step lowers it; check that H is convex, smooth in p and finite at rho = 0"
+        return (
+            f"the game is not solved: after {solution.iterations} iterations the residual is "
+            f"{solution.residuals[-1]:.2g}, above the tolerance {self._tolerance:g}; {cure}, or "
+            "try more viscosity, a shorter horizon or a coupling that rises with rho. The error "
+            "holds the history in .residuals and the last iterate in .solution"
+        )
