@@ -47,8 +47,10 @@ def checked_conditions(
     bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str
 ) -> list[Condition]:
     """`bcs` as a list, if each is of a kind that makes sense for this unknown."""
-    conditions = [bcs] if isinstance(bcs, Condition | str) else list(bcs or ())
+    conditions = [bcs] if isinstance(bcs, Condition | str | type) else list(bcs or ())
     for condition in conditions:
+        if isinstance(condition, type):
+            raise TypeError(f"{condition.__name__} in bcs is a class; call it with its boundary")
         if not isinstance(condition, allowed):
             kinds = ", ".join(kind.__name__ for kind in allowed)
             raise ValueError(

@@ -1,6 +1,5 @@
 """Turning what users write (numbers, UFL, functions) into UFL."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
@@ -11,9 +10,12 @@ import ufl
 from firedrake import Constant, Function, SpatialCoordinate
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.algorithms import expand_derivatives
+from ufl.classes import FloatValue
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .discrete.watch import Watch
+from .formulas import call_by_name
 
 
 @dataclass(frozen=True)
@@ -26,40 +28,12 @@ class Nonlocal:
 
     function: Callable[[Function], Any]
 
+    def __post_init__(self) -> None:
+        if not callable(self.function) or isinstance(self.function, Expr):
+            raise TypeError("Nonlocal takes a function of the density, such as lambda rho: ...")
+
 
 Data: TypeAlias = float | Expr | Callable[..., Any] | Nonlocal
-
-
-def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offered: Any) -> Any:
-    """Call `function` with `leading`, and with those of `offered` that it declares."""
-    parameters = list(inspect.signature(function).parameters.values())[len(leading) :]
-    arguments = {}
-    for parameter in parameters:
-        if offered.get(parameter.name) is not None:
-            arguments[parameter.name] = offered[parameter.name]
-        elif parameter.default is not parameter.empty or parameter.kind in (
-            parameter.VAR_POSITIONAL,
-            parameter.VAR_KEYWORD,
-        ):
-            continue
-        elif parameter.name in offered:
-            raise ValueError(
-                f"the {name} declares {parameter.name}, but none is given here; "
-                f"pass {parameter.name}=... or remove the parameter"
-            )
-        else:
-            raise ValueError(
-                f"the {name} declares the parameter {parameter.name!r}; "
-                f"it may declare only {', '.join(offered)}, by those names"
-            )
-    try:
-        return function(*leading, **arguments)
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(
-            f"the {name} failed on UFL arguments ({error}); use UFL's functions, such as sqrt and "
-            "conditional, not NumPy's, math's or `if`, and note that x and p are vectors"
-        ) from error
 
 
 def as_scalar(value: Any, name: str) -> Expr:
@@ -128,4 +102,12 @@ class Term:
         if isinstance(value, Real | np.ndarray):
             field.dat.data_wo[:] = value
         else:
-            field.interpolate(as_scalar(value, self.name))
+            field.interpolate(_with_constants(as_scalar(value, self.name)))
+
+
+def _with_constants(expression: Expr) -> Expr:
+    """A float is part of a kernel's code, so each new mean or mass would be compiled anew."""
+    floats = [
+        part for part in traverse_unique_terminals(expression) if isinstance(part, FloatValue)
+    ]
+    return ufl.replace(expression, {number: Constant(float(number)) for number in floats})

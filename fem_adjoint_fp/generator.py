@@ -12,10 +12,11 @@ from ufl.form import BaseForm
 
 from .discrete.edges import Edges
 from .discrete.facets import Facets
+from .discrete.fixed_mesh import FixedMesh
 from .discrete.space import require_field, require_p1, vertex_measure
 from .hamiltonian import Hamiltonian
 from .operators import Operator
-from .schemes import EdgeViscosity, Problem, Scheme
+from .schemes import EdgeViscosity, Problem, Scheme, discretized
 from .viscosity import Viscosity
 
 
@@ -60,7 +61,7 @@ class Generator:
         self.viscosity = self._viscosity.expression
         self.scheme = scheme or EdgeViscosity()
         self.dx = vertex_measure(V)
-        self._edges = Edges(V)
+        self._edges, self._mesh = Edges(V), FixedMesh(V.mesh())
         rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early
         sample = Hamiltonian(hamiltonian, V.mesh(), Constant(0), rho)
         self.scheme.check(Problem(self._edges, sample, self.viscosity, Function(V), rho))
@@ -95,6 +96,7 @@ class Generator:
         held: np.ndarray | None = None,
     ) -> Operator:
         """These three forms, compiled once and following u, rho and t: what models step with."""
+        self._mesh.check()
         for name, field in (("u", u), ("rho", rho)):
             if field is not None:
                 require_field(field, name, self.V)
@@ -110,6 +112,6 @@ class Generator:
         problem = Problem(
             self._edges, hamiltonian, self.viscosity, u, rho, max_density, constrained, held
         )
-        discretization = self.scheme.discretize(problem)
+        discretization = discretized(self.scheme, problem)
         adjoint = transpose(linearize(discretization.form, u), self.V)
         return Operator(discretization, adjoint, self._viscosity)

@@ -7,7 +7,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction
 from firedrake.petsc import PETSc
 
-from .discrete.parallel import anywhere, largest, total
+from .discrete.parallel import anywhere, largest, smallest, total
 from .discrete.rates import Rates
 from .discrete.space import Integral, vertex_measure
 from .discrete.watch import Watch
@@ -64,6 +64,15 @@ class Operator:
         if anywhere(self.edges.comm, ~np.isfinite(residual)):
             raise StepError(_NOT_FINITE.format(""))
         return residual
+
+    def require_monotone(self) -> None:
+        comm, rates = self.edges.comm, self.rates.outgoing
+        if smallest(comm, rates) < -1e-12 * largest(comm, np.abs(rates)):
+            raise StepError(
+                "the scheme is not monotone here, so it cannot keep the density positive: its "
+                "linearization has a positive entry off the diagonal; give it more numerical "
+                "viscosity, or use fp.EdgeViscosity()"
+            )
 
     def is_concave_along(self, direction: np.ndarray) -> bool:
         """Whether ∫H(x, Du) dx bends down along `direction`, which no convex H allows."""

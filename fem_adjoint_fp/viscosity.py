@@ -51,10 +51,16 @@ def _as_expression(value: Any, size: int) -> Expr:
         value = Constant(value) if value != 0 else ufl.zero()
     elif isinstance(value, list | tuple | np.ndarray):
         value = ufl.as_tensor(value.tolist() if isinstance(value, np.ndarray) else value)
-    if not isinstance(value, Expr) or value.ufl_shape not in ((), (size, size)):
+    wanted = f"the viscosity must be a number, or a scalar or {size}×{size} tensor in UFL"
+    if not isinstance(value, Expr):
         raise ValueError(
-            f"the viscosity must be a number, or a scalar or {size}×{size} tensor in UFL; "
-            "for one value along each axis, use diag(as_vector(...))"
+            f"{wanted}, not a {type(value).__name__}; write one that varies with "
+            "SpatialCoordinate(mesh)"
+        )
+    if value.ufl_shape not in ((), (size, size)):
+        raise ValueError(
+            f"{wanted}, not of the shape {value.ufl_shape}; for one value along each axis, use "
+            "diag(as_vector(...))"
         )
     return value
 

@@ -131,3 +131,8 @@ def _scatter(points):
     angle = 2 * np.pi * (mixed >> np.uint64(40)) / 2**24
     length = np.sqrt((mixed >> np.uint64(16)) % np.uint64(2**24) / 2**24)
     return length[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+def nearest_value(field, point):
+    distances = np.linalg.norm(points(field.function_space()) - point, axis=1)
+    return field.dat.data_ro[distances.argmin()]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import Constant, DirichletBC, conditional, pi
-from geometries import from_values, interval, points, square
+from geometries import from_values, interval, nearest_value, points, square
 from reference_problems import constant_drift, run_checked
 from test_fokker_planck import each_method
 
@@ -54,7 +54,7 @@ def test_an_inflow_adds_exactly_its_flux_when_the_drift_switches_on(method):
     model = fp.FokkerPlanck(generator, from_values(V, 0), bcs=fp.Inflow("left", 0.3), **method)
     run_checked(model, 0.4)
     assert model.mass == pytest.approx(0.3 * 0.4, rel=1e-12)
-    assert model.rho.at((0.7, 0.5)) > 0.03
+    assert nearest_value(model.rho, (0.7, 0.5)) > 0.03
 
 
 @each_method
@@ -70,7 +70,7 @@ def test_mixed_conditions_close_the_budget(method):
     run_checked(model, 0.5, dt=0.01)
     assert model.produced == pytest.approx(0.25, rel=1e-12)
     assert model.outflow["left"] == pytest.approx(-0.25, rel={1: 0.021, 2: 1e-12}[method["order"]])
-    assert model.rho.at((0.5, 1)) == pytest.approx(1.5)
+    assert nearest_value(model.rho, (0.5, 1)) == pytest.approx(1.5)
 
 
 @each_method

@@ -206,6 +206,7 @@ def test_a_mesh_takes_names_segments_and_another_speed_law():
     [
         ("room.wkt --exit 20,0,20,1 --people 9", "is not on a wall"),
         ("room.wkt --exit door --people 9", "no boundary 'door'. Known names: 'wall'"),
+        ("room.wkt --exit 7 2 7 3 --people 9", "by commas"),
         ("room.wkt --exit 7,2,7 --people 9", "four finite numbers"),
         ("room.wkt --exit a=7,2,7,3 --exit a=7,4,7,5 --people 9", "two exits are named 'a'"),
         ("room.wkt --exit wall=7,2,7,3 --people 9", "another name"),
@@ -262,7 +263,8 @@ def test_results_are_replaced_only_when_asked(capfd):
 
 
 def test_a_run_that_is_stopped_and_resumed_equals_the_unbroken_one(unbroken):
-    assert evacuate(f"room.wkt {SMALL_RUN} --max-time 8")["evacuation_time"] is None
+    for option in ("", "--resume"):  # The second takes no step.
+        assert evacuate(f"room.wkt {SMALL_RUN} --max-time 8 {option}")["evacuation_time"] is None
     for _ in range(2):  # The second finds the run finished.
         evacuate(f"room.wkt {SMALL_RUN} --resume")
         assert_same_results("out", unbroken, rel=1e-12)

@@ -20,6 +20,7 @@ LAYERS = [
     "schemes",
     "hamiltonian speed_law viscosity weidmann eikonal",
     "expressions",
+    "formulas",
     "discrete errors",
 ]
 

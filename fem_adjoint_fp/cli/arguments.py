@@ -20,6 +20,8 @@ _DEMO = "Let a crowd leave the room [0, 3] x [0, 1] at the speed 1 - density."
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments: -?[\d.]", message):
+            message += "; join coordinates by commas alone, as in 8,2,8,3"
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 

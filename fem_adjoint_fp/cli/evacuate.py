@@ -9,7 +9,7 @@ from pathlib import Path
 from firedrake import COMM_WORLD, FunctionSpace
 
 from ..discrete.parallel import on_first_rank
-from ..meshing import load_mesh
+from ..meshing import boundary_ids, load_mesh
 from ..output.files import write_whole
 from ..output.folder import SERIES
 from .evacuation import LAST_PERSON, Evacuation
@@ -48,6 +48,11 @@ def _new(options: Namespace) -> Evacuation:
             f"{options.plan}: this mesh is {mesh.topological_dimension}-D, but people walk on a "
             "surface; give the floor's triangles alone."
         )
+    names = scenario.exit_names
+    try:
+        boundary_ids(mesh, names)
+    except ValueError as error:
+        raise ValueError(f"{error} An --exit may also be a segment X1,Y1,X2,Y2.") from None
     V = FunctionSpace(mesh, "CG", 1)
     rho = initial_density(V, scenario.people, scenario.start, scenario.law.max_density)
     return Evacuation.begin(scenario, rho)
@@ -81,7 +86,8 @@ def _report(evacuation: Evacuation, folder: Path) -> None:
     if evacuation.is_over:
         say(f"After {time:.1f} s, under {LAST_PERSON} of those who can leave is left.")
     else:
-        say(f"Stopped at {time:.1f} s with {summary['remaining']:.1f} inside; --resume goes on.")
+        say(f"Stopped at {time:.1f} s with {summary['remaining']:.1f} inside.")
+        say("--resume goes on, with a later --max-time or none.")
     for name, people in summary["exits"].items():
         say(f"  {people:8.1f} left through {name}")
     if summary["trapped"]:

@@ -8,7 +8,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..discrete.parallel import smallest
 from ..errors import NegativeDensity
-from ..models.arguments import require_count, require_positive
+from ..models.arguments import checked_flag, require_count, require_paths, require_positive
 from ..output import Recorder
 from ..output.files import FilePath
 from ..stepping.linear import SolverOptions
@@ -41,7 +41,8 @@ class Run:
         self._tolerance = require_positive(tolerance, "tolerance")
         self._max_iterations = require_count(max_iterations, "max_iterations")
         self._options = SolverOptions(parameters, options_prefix)
-        self._output, self._overwrite = output, overwrite
+        require_paths(output=output)
+        self._output, self._overwrite = output, checked_flag(overwrite, "overwrite")
         if output is not None:
             Recorder(output, V.mesh().comm, overwrite)  # fails now rather than after the solve
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from firedrake import ConvergenceError, Function
 
+from ..models.arguments import checked_flag
 from ..output import Recorder
 from ..output.files import FilePath
 from ..output.table import budget_columns, range_columns
@@ -24,7 +25,7 @@ class Solution:
     def write(self, folder: FilePath, overwrite: bool = False) -> None:
         """Write `folder`/solution.pvd for ParaView, and `folder`/statistics.csv."""
         samples = self._samples()
-        recorder = Recorder(folder, samples[0][1].comm, overwrite)
+        recorder = Recorder(folder, samples[0][1].comm, checked_flag(overwrite, "overwrite"))
         for time, u, rho, statistics in samples:
             fields = {"density": rho, "value function": u}
             recorder.record(time, fields, statistics | range_columns(rho))

@@ -1,6 +1,7 @@
 """Checks of the arguments that many models take."""
 
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,19 @@ def checked_clock(t: Constant | None) -> Constant:
     if not isinstance(t, Constant) or t.ufl_shape != ():
         raise TypeError("t must be a scalar Constant, such as Constant(0): the model assigns to it")
     return t
+
+
+def checked_flag(value: Any, name: str) -> bool:
+    """The text "False" would count as true."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def require_paths(**paths: Any) -> None:
+    for name, path in paths.items():
+        if not isinstance(path, str | PathLike | None):
+            raise TypeError(f"{name} must be a path, such as 'results', not {path!r}")
 
 
 def require_positive(value: Any, name: str) -> float:

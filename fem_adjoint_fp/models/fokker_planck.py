@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 from firedrake import Constant, Function
 
-from ..boundary import DENSITY_CONDITIONS, Conditions, checked_conditions, held_vertices
+from ..boundary import DENSITY_CONDITIONS, Condition, Conditions, checked_conditions, held_vertices
 from ..discrete.parallel import largest
 from ..discrete.space import vertex_integral
 from ..expressions import Data
@@ -47,6 +47,10 @@ class FokkerPlanck(DensityModel):
         options_prefix: str | None = None,
     ) -> None:
         require_generator(generator)
+        if isinstance(u, list | tuple | Condition):
+            raise TypeError(
+                "the third argument is the value function u; give conditions as bcs=..."
+            )
         if max_density is not None:
             max_density = require_positive(max_density, "max_density")
         require_density(rho, max_density)

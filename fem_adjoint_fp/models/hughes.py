@@ -19,7 +19,7 @@ from ..speed_law import SpeedLaw
 from ..stepping.crowd import SSP_RK2, CrowdEquation
 from ..stepping.explicit import EULER, runge_kutta
 from ..stepping.linear import SolverOptions
-from .arguments import checked_clock, checked_order, require_density, require_positive
+from .arguments import checked_clock, checked_flag, checked_order, require_density, require_positive
 from .density_model import DensityModel
 
 
@@ -69,7 +69,7 @@ class Hughes(DensityModel):
         self._crowd = CrowdEquation(operator, doors, eikonal)
         self.u = self._crowd.travel_time
         super().__init__(self._crowd, t, False, SolverOptions(solver_parameters, options_prefix))
-        self.implicit, self.order = implicit, scheme.order
+        self.implicit, self.order = checked_flag(implicit, "implicit"), scheme.order
         self._stages = EULER if self.order == 1 else SSP_RK2
 
     @property

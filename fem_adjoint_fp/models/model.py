@@ -14,7 +14,7 @@ from ..output import Recorder, progress_bar
 from ..output.files import FilePath
 from ..output.recorder import Continuation
 from ..output.table import range_columns
-from .arguments import require_count, require_positive
+from .arguments import checked_flag, require_count, require_paths, require_positive
 from .interrupts import deferred_interrupts
 from .resumable import Resumable
 from .schedule import Schedule
@@ -58,11 +58,16 @@ class Model(Resumable):
             raise TypeError(f"callback must be a function of the model, not {callback!r}")
         if dt is not None:
             dt = require_positive(dt, "dt")
+        require_paths(output=output, checkpoint=checkpoint)
+        overwrite = checked_flag(overwrite, "overwrite")
+        self._mesh.check()
         is_sampled = dt is None or output is not None or checkpoint is not None
         schedule = self._schedule(float(t_end), samples, is_sampled)
         recorder = None if output is None else self._recorder(output, overwrite, schedule)
         file = None if checkpoint is None else self._claim(checkpoint, overwrite)
-        self._unfinished, self._stopping = schedule, False
+        self._stopping = False
+        if schedule.intervals:  # A call that takes no step leaves an earlier one unfinished.
+            self._unfinished = schedule
         with deferred_interrupts(active=file is not None) as signals:
             self._follow(schedule, dt, callback, recorder, file, signals)
             if file is not None and anywhere(self.comm, bool(signals)):
@@ -123,7 +128,8 @@ class Model(Resumable):
                     self._write(file)
                 if halted:
                     return
-        self._unfinished = None
+        if self._unfinished is schedule:
+            self._unfinished = None
 
     def _record(self, recorder: Recorder) -> None:
         self._refresh()

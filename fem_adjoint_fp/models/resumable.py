@@ -16,6 +16,7 @@ from ..output.files import FilePath
 from ..output.matching import Matching
 from ..output.recorder import Bookmark
 from ..stepping.explicit import Equation
+from .arguments import checked_flag
 from .schedule import Schedule
 from .stepper import Stepper
 
@@ -40,7 +41,7 @@ class Resumable(Stepper):
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a checkpoint. Without `overwrite`, it replaces only one of this model's own."""
-        self._write(self._claim(path, overwrite))
+        self._write(self._claim(path, checked_flag(overwrite, "overwrite")))
 
     def restore(self, checkpoint: Checkpoint | FilePath) -> None:
         """Take the fields, time, mass budget, `metadata` and schedule of a saved model.

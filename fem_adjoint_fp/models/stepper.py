@@ -7,10 +7,11 @@ import numpy as np
 from firedrake import Constant, ConvergenceError
 from firedrake.petsc import PETSc
 
+from ..discrete.fixed_mesh import FixedMesh
 from ..errors import NotContracting, StepError, StepTooLarge
 from ..stepping.explicit import EULER, SSP_RK3, Equation, runge_kutta
 from ..stepping.semi_discrete import SemiDiscrete
-from .arguments import require_positive
+from .arguments import checked_flag, require_positive
 
 # A step that fails at this fraction of its first size fails for another reason than its size.
 _SMALLEST_RETRY = 1e-6
@@ -27,12 +28,13 @@ class Stepper(ABC):
     ) -> None:
         self.t = t
         self.order = order
-        self.implicit = implicit
+        self.implicit = checked_flag(implicit, "implicit")
         self._time = float(t)
         self._equations = equations
         self._stages = EULER if order == 1 else SSP_RK3
         self.V = equations[0].field.function_space()
         self.comm = self.V.mesh().comm
+        self._mesh = FixedMesh(self.V.mesh())
         self._refresh()
 
     @property
@@ -81,6 +83,7 @@ class Stepper(ABC):
     @PETSc.Log.EventDecorator("fem_adjoint_fp.step")
     def _advance(self, dt: float, chosen: bool) -> float:
         """One step. If it was `chosen` here and not by the caller, it shrinks until it succeeds."""
+        self._mesh.check(quickly=True)
         time, shortest = self.time, _SMALLEST_RETRY * dt
         starts = [equation.field.dat.data_ro.copy() for equation in self._equations]
         while True:

@@ -81,9 +81,15 @@ class Discretization:
 
 
 class Scheme(ABC):
-    """A way to discretize a generator. `order` is the highest that it offers."""
+    """A way to discretize a generator.
+
+    Attributes:
+        order: The highest that it offers.
+        imposes_constraints: Whether it honours `Problem.constrained`.
+    """
 
     order = 1
+    imposes_constraints = False
 
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise ValueError now if no u, rho or t could let this scheme serve the problem."""
@@ -91,3 +97,22 @@ class Scheme(ABC):
     @abstractmethod
     def discretize(self, problem: Problem) -> Discretization:
         """Build the forms, or raise ValueError if this scheme cannot serve the problem."""
+
+
+def discretized(scheme: Scheme, problem: Problem) -> Discretization:
+    """`scheme.discretize`, refusing what would give a wrong answer in silence."""
+    name = type(scheme).__name__
+    if problem.constrained is not None and not scheme.imposes_constraints:
+        raise ValueError(
+            f"{name} imposes no StateConstraint; use fp.EdgeViscosity(), or let it honour "
+            "problem.constrained and set imposes_constraints = True"
+        )
+    result = scheme.discretize(problem)
+    if not isinstance(result, Discretization):
+        raise TypeError(
+            f"{name}.discretize must return fp.Discretization(problem, form), "
+            f"not a {type(result).__name__}"
+        )
+    if any(integral.integral_type() != "cell" for integral in result.form.integrals()):
+        raise ValueError(f"the form of {name} has integrals over facets; write it with dx alone")
+    return result

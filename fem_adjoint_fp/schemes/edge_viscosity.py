@@ -27,6 +27,7 @@ class EdgeViscosity(Scheme):
     """For any Hamiltonian and viscosity, on any simplex mesh."""
 
     order = 2
+    imposes_constraints = True
 
     def discretize(self, problem: Problem) -> Discretization:
         return _EdgeViscosity(problem)

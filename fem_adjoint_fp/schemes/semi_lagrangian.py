@@ -25,6 +25,8 @@ class SemiLagrangian(Scheme):
     the axes, which are reflected at walls.
     """
 
+    imposes_constraints = True
+
     def check(self, problem: Problem) -> None:
         early_law(problem, _NAME)
         if _is_viscous(problem):

@@ -21,6 +21,8 @@ class Upwind(Scheme):
     viscosity, a scalar or a diagonal tensor, gets the three- or five-point Laplacian.
     """
 
+    imposes_constraints = True
+
     def check(self, problem: Problem) -> None:
         _Grid(problem.edges)
         _require_superlinear(early_law(problem, _NAME))

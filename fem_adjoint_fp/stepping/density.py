@@ -113,6 +113,7 @@ class DensityEquation:
         if not np.isfinite(lowest + highest):
             raise StepError("the density became NaN or infinite")
         if lowest < -tolerance * highest or highest < 0:
+            self.operator.require_monotone()
             raise NegativeDensity(lowest)
         if self.max_density is not None and highest > self.max_density * (1 + 10 * tolerance):
             raise StepError(

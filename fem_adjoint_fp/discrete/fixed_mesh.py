@@ -1,0 +1,25 @@
+"""Noticing that a mesh was moved after its masses and edges had been measured."""
+
+import zlib
+
+from firedrake import MeshGeometry
+
+from .parallel import anywhere
+
+
+class FixedMesh:
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self._comm, self._points = mesh.comm, mesh.coordinates.dat
+        self._digest, self._version = zlib.crc32(self._points.data_ro), self._points.dat_version
+
+    def check(self, quickly: bool = False) -> None:
+        """`quickly` trusts Firedrake's count of writes, which misses those through a kept view."""
+        version = self._points.dat_version
+        is_untouched = quickly and version == self._version
+        has_moved = not is_untouched and zlib.crc32(self._points.data_ro) != self._digest
+        if anywhere(self._comm, has_moved):
+            raise ValueError(
+                "the mesh's coordinates have changed since the Generator or the model was built; "
+                "move the mesh first, or build both anew"
+            )
+        self._version = version
