@@ -1,27 +1,49 @@
-"""The Python blocks of each page run in order, in a folder that holds only the meshes."""
+"""The code blocks of each page run in order, in a folder that holds only the meshes."""
 
 import re
+import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
+
+from fem_adjoint_fp.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
+def commands(page):
+    """Without the scripts, which install the environment that the tests run in."""
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [line for line in lines if not line.startswith("scripts/")]
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for block in python_blocks(page):
+    for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
     assert "fp" in namespace
+
+
+@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for command in commands(page):
+        program, *arguments = shlex.split(command)
+        if program == "fem-adjoint-fp":
+            assert main(arguments) == 0
+        else:
+            subprocess.run(command, shell=True, check=True)
+    assert list(tmp_path.glob("*/summary.json"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

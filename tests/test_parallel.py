@@ -51,8 +51,7 @@ def constrained_cone(comm, **method):
     return u
 
 
-@pytest.mark.parallel(2)
-def test_stepping_models():
+def check_stepping_models():
     for problem in (open_square, torus, constrained_cone):
         for order in (1, 2):
             for implicit in (False, True):
@@ -60,8 +59,7 @@ def test_stepping_models():
                 assert_same_on_two_ranks(solve, 1e-8, period=1 if problem is torus else None)
 
 
-@pytest.mark.parallel(2)
-def test_reference_problems():
+def check_reference_problems():
     for error in (
         lambda comm: problems.spiral(square(0.04, comm)),
         lambda comm: problems.kramers(square(0.04, comm)),
@@ -73,8 +71,7 @@ def test_reference_problems():
         assert error(COMM_WORLD) == pytest.approx(error(COMM_SELF), rel=1e-8)
 
 
-@pytest.mark.parallel(2)
-def test_a_fault_on_one_rank_is_raised_on_both():
+def check_that_a_fault_on_one_rank_is_raised_on_both():
     V = square(0.1)
     generator = fp.Generator(V, problems.constant_drift(V), 0.01)
     with pytest.raises(ValueError, match="negative"):
@@ -82,3 +79,11 @@ def test_a_fault_on_one_rank_is_raised_on_both():
     model = fp.FokkerPlanck(generator, from_values(V, COMM_WORLD.rank), source=-1)
     with pytest.raises(fp.StepError, match="takes more than is there"):
         model.advance(0.01)
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks_give_the_results_and_faults_of_one():
+    """One test, since starting the ranks takes ten seconds."""
+    check_stepping_models()
+    check_reference_problems()
+    check_that_a_fault_on_one_rank_is_raised_on_both()

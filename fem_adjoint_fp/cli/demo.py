@@ -1,4 +1,4 @@
-"""`fem-adjoint-fp demo`: the room of the paper, from the installed package alone."""
+"""`fem-adjoint-fp demo`: a crowd leaves a room, from the installed package alone."""
 
 from argparse import Namespace
 from collections.abc import Callable

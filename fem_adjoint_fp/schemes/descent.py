@@ -1,4 +1,4 @@
-"""What the paper's two schemes share: H = g + c s^α, with s the steepest descent of u + p₀·x.
+"""What the two classical schemes share: H = g + c s^α, with s the steepest descent of u + p₀·x.
 
 They differ in where they look for that descent. Each finds it as a maximum over directions γ.
 The best γ is a frozen coefficient of the form, and as it is a maximum, the derivative with γ held

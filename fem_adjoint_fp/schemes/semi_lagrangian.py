@@ -1,4 +1,4 @@
-"""The paper's semi-Lagrangian scheme, on any simplex mesh."""
+"""A semi-Lagrangian scheme, on any simplex mesh."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The paper's upwind finite differences, on a uniform grid of intervals or right triangles."""
+"""Upwind finite differences, on a uniform grid of intervals or right triangles."""
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class _Grid:
         self._cells_around = edges.graph.collect(np.ones(edges.cell_pairs))
 
     def descent(self, drops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The paper's G^(1/α) = |(p₁⁻, p₂⁺, p₃⁻, p₄⁺)|, and its best direction."""
+        """The steepest descent |(p₁⁻, p₂⁺, p₃⁻, p₄⁺)|, and its best direction."""
         graph, downhill = self._graph, np.maximum(drops, 0)
         weights = downhill * self._inverse_squares
         slopes = np.sqrt(graph.row_sums(weights * downhill))
