@@ -1,18 +1,14 @@
-"""The Hughes room and its eikonal equation: against peers, by order, by size and by ranks."""
+"""The Hughes room and its eikonal equation: against peers, and by order."""
 
-import json
-import resource
-import sys
 from pathlib import Path
 
 import numpy as np
 from crowds_peers import GridCrowd, fim_python_solvers, hughes2d_solver, room_density
-from support import in_subprocess, least_seconds, print_table, timed
+from support import median_seconds, print_table, timed
 
 ROOM = Path(__file__).resolve().parent.parent / "meshes" / "hughes_room.geo"
 # From first-order grids of up to 1152 × 384 cells, extrapolated.
 MASS_AT_ONE, EMPTYING_TIME = 0.460, 4.53
-ROWS = (57, 182, 577)  # of grids with 10,000 vertices, then ten times as many each
 
 
 def room(mesh_size):
@@ -51,10 +47,12 @@ def against_hughes2d():
     V, steps = room(0.04), 100  # With 80, it has to clip the density from the third step on.
     points, cells = V.mesh().coordinates.dat.data_ro, V.cell_node_map().values
     setup, (solver, mass) = timed(lambda: hughes2d_solver(points, cells, 1 / steps))
-    peer = timed(lambda: [solver.compute_step() for _ in range(steps)])[0]
+    peer, runs = 0.0, []
+    for _ in range(10):  # in turns, since the machine's speed drifts
+        peer += timed(lambda: [solver.compute_step() for _ in range(steps // 10)])[0]
+        runs.append([run_to_one(V, order) for order in (1, 2)])
     rows = [["hughes2d", setup, peer, steps, abs(mass() - MASS_AT_ONE), 1.0]]
-    for order in (1, 2):
-        run = min((run_to_one(V, order) for _ in range(5)), key=lambda run: run[1])
+    for order, run in enumerate(np.mean(runs, axis=0), start=1):
         rows.append([f"order={order}", *run, peer / run[1]])
     header = ["", "Set-up, s", "Stepping, s", "Steps", "Error of the mass", "Times as fast"]
     print_table(f"The room to t = 1, on {V.dim():,} vertices", header, rows)
@@ -94,14 +92,15 @@ def against_fim_python():
     slowness, runs = np.ones(len(points)), {}
     for name, build in fim_python_solvers(points, V.cell_node_map().values, exits).items():
         setup, solve = timed(build)
-        runs[name] = setup, least_seconds(solve, 2), np.abs(solve() - exact).max()
+        runs[name] = setup, median_seconds(solve, 3), np.abs(solve() - exact).max()
     peer = min(seconds for _, seconds, _ in runs.values())
 
     built = [timed(lambda: EikonalSolver(V, exits)) for _ in range(10)]
-    setup = min(seconds for seconds, _ in built)
+    setup = np.median([seconds for seconds, _ in built])
     for name in ("first solve", "second solve", "later solves"):
         solves = [timed(lambda solver=solver: solver.solve(slowness)) for _, solver in built]
-        runs[name] = setup, min(run[0] for run in solves), np.abs(solves[0][1] - exact).max()
+        seconds = np.median([run[0] for run in solves])
+        runs[name] = setup, seconds, np.abs(solves[0][1] - exact).max()
     rows = [[name, 1e3 * a, 1e3 * b, error, peer / b] for name, (a, b, error) in runs.items()]
     header = ["", "Set-up, ms", "Solve, ms", "Largest error", "Times as fast"]
     print_table(f"The distance to the door, on {V.dim():,} vertices", header, rows)
@@ -126,38 +125,7 @@ def by_order():
     print_table("The error and the cost of each order", header, rows)
 
 
-def print_step_cost(rows):
-    """On a grid, which is quicker to make than Gmsh's mesh, with the whole top wall open."""
-    from firedrake import FunctionSpace, RectangleMesh
-
-    compile_everything()
-    V = FunctionSpace(RectangleMesh(3 * rows, rows, 3, 1), "CG", 1)
-    setup, crowd = timed(lambda: crowd_in(V, order=2, exits=4))
-    crowd.advance()
-    step = timed(lambda: [crowd.advance() for _ in range(15)])[0] / 15
-    memory = crowd.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
-    if crowd.comm.rank == 0:
-        print(json.dumps({"vertices": V.dim(), "setup": setup, "step": step, "memory": memory}))
-
-
-def by_size_and_ranks():
-    rows, smaller = [], None
-    for size in ROWS:
-        run = in_subprocess(__file__, [size])
-        growth = run["step"] / smaller["step"] if smaller else ""
-        rows.append([run["vertices"], run["setup"], 1e3 * run["step"], growth, run["memory"]])
-        smaller = run
-    header = ["Vertices", "Set-up, s", "Step, ms", "Growth", "Peak memory, GB"]
-    print_table("Second-order Hughes steps by size", header, rows)
-
-    vertices, _, one, *_ = rows[-1]
-    two = 1e3 * in_subprocess(__file__, [ROWS[-1]], ranks=2)["step"]
-    header = ["Vertices", "One rank, ms", "Two ranks, ms", "Speed-up"]
-    print_table("Second-order Hughes steps on two ranks", header, [[vertices, one, two, one / two]])
-
-
 def main():
-    by_size_and_ranks()
     print(f"\nImporting, and compiling or loading kernels: {timed(compile_everything)[0]:.1f} s")
     against_hughes2d()
     against_scikit_fmm()
@@ -166,7 +134,4 @@ def main():
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print_step_cost(int(sys.argv[1]))
-    else:
-        main()
+    main()

@@ -24,7 +24,7 @@ from firedrake import (
     inner,
     pi,
 )
-from support import in_subprocess, print_table
+from support import next_answer, print_table, start_process
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.games.held import Held
@@ -213,7 +213,8 @@ def main(side=100, steps=100):
     compare(side, steps, [damping for damping in DAMPINGS if damping <= max(sweeps)], pace)
     rows = []
     for size in MEMORY_SIZES:
-        used, estimate = in_subprocess(__file__, [*size, "memory"])
+        with start_process(__file__, [*size, "memory"]) as process:
+            used, estimate = next_answer(process)
         count = size[0] ** 2 * size[1]
         rows.append([size[0] ** 2, size[1], used / 1e6, round(used / count), estimate / 1e6])
     header = ["vertices", "steps", "MB", "bytes for each vertex and step", "estimate, MB"]

@@ -1,14 +1,14 @@
-"""The cost of a Fokker–Planck step: against a sparse product, with size, with ranks, and in 3-D."""
+"""The cost of a step: against a sparse product, with size, with ranks, and implicit in 3-D."""
 
-import json
-import resource
 import sys
-from pathlib import Path
+from functools import partial
 
 import numpy as np
-from support import in_subprocess, least_seconds, print_table, timed
+from crowds import crowd_in
+from support import print_table, timed
+from turns import in_turns, serve
 
-SIDES = (99, 315, 999)  # ten times the vertices each
+SIZES = (10_000, 100_000, 1_000_000)
 
 
 def rotating_gaussian(mesh, viscosity, **options):
@@ -24,35 +24,78 @@ def rotating_gaussian(mesh, viscosity, **options):
     return fp.FokkerPlanck(fp.Generator(V, rotation, viscosity), rho, **options)
 
 
-def sparse_product_seconds(model):
-    """One product with the assembled Fokker–Planck form, as a SciPy matrix."""
+def fokker_planck(vertices, order):
+    from firedrake import UnitSquareMesh
+
+    side = round(vertices**0.5) - 1
+    return partial(rotating_gaussian, UnitSquareMesh(side, side), 1e-4, order=order)
+
+
+def hughes(vertices):
+    """The room as a grid, which is quicker to make than Gmsh's mesh, with its top wall open."""
+    from firedrake import FunctionSpace, RectangleMesh
+
+    rows = int((vertices / 3) ** 0.5)
+    V = FunctionSpace(RectangleMesh(3 * rows, rows, 3, 1), "CG", 1)
+    return partial(crowd_in, V, order=2, exits=4)
+
+
+# What makes the mesh and returns the model's constructor, and the steps in one turn.
+FIRST_ORDER = "Fokker–Planck, order=1"
+MODELS = {
+    FIRST_ORDER: (partial(fokker_planck, order=1), 50),
+    "Fokker–Planck, order=2": (partial(fokker_planck, order=2), 4),
+    "Hughes, order=2": (hughes, 3),
+}
+PRODUCT = "SciPy's product"
+
+
+def serve_steps(name, vertices):
+    prepare, count = MODELS[name]
+    prepare(100)().advance()  # compiles
+    setup, model = timed(prepare(vertices))
+    setup += timed(model.advance)[0]
+    serve(model.comm, model.V.dim(), setup, model.advance, count)
+
+
+def serve_products(vertices):
+    """The assembled Fokker–Planck form. Each rank takes its own block and exchanges nothing."""
     from firedrake import assemble
     from scipy.sparse import csr_matrix
 
-    matrix = csr_matrix(assemble(model.generator.fokker_planck()).petscmat.getValuesCSR()[::-1])
-    density = model.rho.dat.data_ro.copy()
-    pairs = [
-        (least_seconds(lambda: matrix @ density, 5), least_seconds(model.advance, 5))
-        for _ in range(10)
-    ]
-    return np.min(pairs, axis=0)
+    model = fokker_planck(vertices, order=1)()
+    block = assemble(model.generator.fokker_planck()).petscmat.getDiagonalBlock()
+    matrix, density = csr_matrix(block.getValuesCSR()[::-1]), np.array(model.rho.dat.data_ro)
+
+    def product():
+        matrix @ density
+        model.comm.Barrier()
+
+    serve(model.comm, model.V.dim(), 0, product, MODELS[FIRST_ORDER][1])
 
 
-def explicit_steps(side, order, against_product):
-    from firedrake import UnitSquareMesh
-
-    rotating_gaussian(UnitSquareMesh(4, 4), 1e-4, order=order).advance()  # compiles
-    mesh = UnitSquareMesh(side, side)
-    setup, model = timed(lambda: rotating_gaussian(mesh, 1e-4, order=order))
-    setup += timed(model.advance)[0]
-    count = 20 if order == 1 else 2
-    step = least_seconds(lambda: [model.advance() for _ in range(count)], 10) / count
-    memory = mesh.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
-    result = {"vertices": model.V.dim(), "setup": setup, "step": step, "memory": memory}
-    if against_product:
-        result["product"], result["step beside product"] = sparse_product_seconds(model)
-    if mesh.comm.rank == 0:
-        print(json.dumps(result))
+def by_size_and_ranks():
+    sizes, ranks = [], []
+    for name in MODELS:
+        jobs = [*(([name, size], 1) for size in SIZES), ([name, SIZES[-1]], 2)]
+        if name == FIRST_ORDER:
+            jobs += [([PRODUCT, SIZES[-1]], count) for count in (1, 2)]
+        small, middle, one, two, *products = in_turns(__file__, jobs)
+        steps = [run.milliseconds for run in (small, middle, one)]
+        sizes.append([name, *steps, middle.over(small), one.over(middle), one.memory, one.setup])
+        ranks.append([name, one.milliseconds, two.milliseconds, one.over(two)])
+        if products:
+            alone, both = products
+            ranks.append([PRODUCT, alone.milliseconds, both.milliseconds, alone.over(both)])
+            print_table(
+                "A first-order step against one SciPy CSR product",
+                ["Vertices", "Step, ms", "Product, ms", "Ratio"],
+                [[one.vertices, one.milliseconds, alone.milliseconds, one.over(alone)]],
+            )
+    header = ["Vertices", *SIZES, "First growth", "Last growth", "Peak memory, GB", "Set-up, s"]
+    print_table("Steps by size, in ms", header, sizes)
+    header = ["", "One rank, ms", "Two ranks, ms", "Speed-up"]
+    print_table(f"Steps on {SIZES[-1]:,} vertices, by ranks", header, ranks)
 
 
 def implicit_rows():
@@ -72,59 +115,16 @@ def implicit_rows():
 
 
 def main():
-    runs = {
-        (order, side): in_subprocess(__file__, [side, order, int((order, side) == (1, SIDES[-1]))])
-        for order in (1, 2)
-        for side in SIDES
-    }
-    run = runs[1, SIDES[-1]]
-    step, product = run["step beside product"], run["product"]
-    print_table(
-        "A first-order step against one SciPy CSR product",
-        ["Vertices", "Step, ms", "Product, ms", "Ratio"],
-        [[run["vertices"], 1e3 * step, 1e3 * product, step / product]],
-    )
-    rows = []
-    for (order, side), run in runs.items():
-        smaller = runs[order, SIDES[SIDES.index(side) - 1]] if side > SIDES[0] else None
-        growth = run["step"] / smaller["step"] if smaller else ""
-        rows.append(
-            [order, run["vertices"], run["setup"], 1e3 * run["step"], growth, run["memory"]]
-        )
-    header = ["Order", "Vertices", "Set-up, s", "Step, ms", "Growth", "Peak memory, GB"]
-    print_table("Fokker–Planck steps by size", header, rows)
-
-    rows = []
-    for order in (1, 2):
-        one, two = runs[order, SIDES[-1]], in_subprocess(__file__, [SIDES[-1], order, 0], ranks=2)
-        rows.append(
-            [
-                order,
-                one["vertices"],
-                1e3 * one["step"],
-                1e3 * two["step"],
-                one["step"] / two["step"],
-            ]
-        )
-    bandwidth = Path(__file__).with_name("bandwidth.py")
-    one, two = (in_subprocess(bandwidth, [], ranks)["step"] for ranks in (1, 2))
-    rows.append(["SciPy's product alone", 1_000_000, 1e3 * one, 1e3 * two, one / two])
-    header = ["Order", "Vertices", "One rank, ms", "Two ranks, ms", "Speed-up"]
-    print_table("Fokker–Planck steps on two ranks", header, rows)
-
-    header = [
-        "Solver",
-        "Vertices",
-        "First step, s",
-        "Later steps, s",
-        "min / max",
-        "Change of mass",
-    ]
+    by_size_and_ranks()
+    header = ["Solver", "Vertices", "First step, s", "Later steps, s"]
+    header += ["min / max", "Change of mass"]
     print_table("Implicit steps in 3-D", header, list(implicit_rows()))
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        explicit_steps(*map(int, sys.argv[1:]))
-    else:
+    if len(sys.argv) == 1:
         main()
+    elif sys.argv[1] == PRODUCT:
+        serve_products(int(sys.argv[2]))
+    else:
+        serve_steps(sys.argv[1], int(sys.argv[2]))

@@ -1,4 +1,4 @@
-"""Errors of the paper's two schemes on the reference problems, for docs/schemes.md."""
+"""Errors of the two classical schemes on the reference problems, for docs/schemes.md."""
 
 import sys
 from pathlib import Path

@@ -70,6 +70,7 @@ def fipy_mesh(V):
     return Mesh2D(points(V).T.copy(), faces.T.copy(), cell_faces.reshape(-1, 3).T.copy())
 
 
+REPEATS = 3
 # Each has about the coarsest mesh and the fewest steps that reach the error.
 RUNS = [
     ("fem_adjoint_fp, implicit", ours, 0.038, 16),
@@ -78,14 +79,20 @@ RUNS = [
 ]
 
 
+def measured(prepare, V, steps):
+    setup, (solve, error) = timed(partial(prepare, V, steps))
+    seconds, density = timed(solve)
+    return error(density), density.min(), setup, seconds
+
+
 def main():
     rows = []
     for name, prepare, h, steps in RUNS:
         V = square(h)
-        setup, (solve, error) = timed(partial(prepare, V, steps))
-        seconds, density = timed(solve)
+        runs = [measured(prepare, V, steps) for _ in range(REPEATS)]
+        error, lowest, setup, seconds = np.median(runs, axis=0)
         ratio = seconds / rows[0][6] if rows else 1
-        rows.append([name, h, steps, error(density), density.min(), setup, seconds, ratio])
+        rows.append([name, h, steps, error, lowest, setup, seconds, ratio])
     header = ["Solver", "h", "Steps", "L1", "Minimum", "Set-up, s", "Stepping, s", "Ratio"]
     print_table("The spiral, to an L1 error of 0.1", header, rows)
 

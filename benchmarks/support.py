@@ -1,4 +1,4 @@
-"""Timing, and tables of timings."""
+"""Timing, other processes, and tables."""
 
 import json
 import os
@@ -18,19 +18,25 @@ def timed(work):
     return time.perf_counter() - start, result
 
 
-def least_seconds(work, repeats):
-    """The best of several runs, which other load on the machine disturbs least."""
-    return min(timed(work)[0] for _ in range(repeats))
+def median_seconds(work, repeats):
+    return float(np.median([timed(work)[0] for _ in range(repeats)]))
 
 
-def in_subprocess(script, arguments, ranks=1):
-    """Run `script` afresh, and return the JSON that it prints last."""
+def start_process(script, arguments, ranks=1):
+    """Run `script` afresh, with pipes to its input and output."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(script), *map(str, arguments)]
+    pipe = subprocess.PIPE
     # An MPI program cannot start another while its own variables are in the environment.
-    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=_ENVIRONMENT).stdout
-    # Under mpiexec a library ends the output with a terminal's escape codes.
-    return json.loads([line for line in printed.splitlines() if line[:1] in (b"{", b"[")][-1])
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=_ENVIRONMENT)
+
+
+def next_answer(process):
+    """The next line of JSON that `process` prints."""
+    for line in process.stdout:
+        if line.startswith(("{", "[")):
+            return json.loads(line)
+    raise subprocess.CalledProcessError(process.wait(), process.args)
 
 
 def print_table(title, header, rows):
