@@ -106,7 +106,11 @@ def implicit_rows():
         ("default", None),
         ("LU", {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
     ]:
-        model = rotating_gaussian(mesh, 1e-2, implicit=True, solver_parameters=parameters)
+        model_on = partial(
+            rotating_gaussian, viscosity=1e-2, implicit=True, solver_parameters=parameters
+        )
+        model_on(UnitCubeMesh(4, 4, 4)).advance(0.05)  # compiles
+        model = model_on(mesh)
         mass = model.mass
         first, later = (timed(lambda: model.advance(0.05))[0] for _ in range(2))  # noqa: B023
         figures = model.statistics()
