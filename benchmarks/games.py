@@ -6,7 +6,6 @@ linear solvers. Times are CPU seconds.
 
 import argparse
 import json
-import resource
 import time
 from functools import partial
 
@@ -24,7 +23,7 @@ from firedrake import (
     inner,
     pi,
 )
-from support import next_answer, print_table, start_process
+from support import next_answer, peak_bytes, print_table, start_process
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.games.held import Held
@@ -199,9 +198,9 @@ def compare(side, steps, dampings, pace=0.0):
 def measure_memory(side, steps):
     generator, rho0 = game(side)
     solve(generator, rho0, 1)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     solve(generator, rho0, steps)
-    used = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    used = peak_bytes() - before
     print(json.dumps([used, needed_bytes(generator.V, steps)]))
 
 

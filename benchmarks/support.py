@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +22,11 @@ def timed(work):
 
 def median_seconds(work, repeats):
     return float(np.median([timed(work)[0] for _ in range(repeats)]))
+
+
+def peak_bytes():
+    """Of this process alone: `getrusage` starts from the peak of the process that launched it."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())[1])
 
 
 def start_process(script, arguments, ranks=1):

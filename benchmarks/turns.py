@@ -1,14 +1,13 @@
 """Timing processes in turns, so that a machine whose speed drifts slows them all alike."""
 
 import json
-import resource
 import sys
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
-from support import next_answer, start_process, timed
+from support import next_answer, peak_bytes, start_process, timed
 
 ROUNDS = 15
 
@@ -58,8 +57,7 @@ def serve(comm, vertices, setup, step, count):
         step()  # refills the cache, which another job has had
         comm.Barrier()
         seconds = timed(lambda: [step() for _ in range(count)])[0]
-        kilobytes = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-        answer = [seconds / count, kilobytes * 1024 / 1e9]
+        answer = [seconds / count, comm.allreduce(peak_bytes()) / 1e9]
 
 
 def _is_asked(comm):
