@@ -72,21 +72,18 @@ class SpeedLaw:
 
     def within_range(self, density: np.ndarray) -> np.ndarray:
         """Where the law is read for `density`, which round-off may have left just out of range."""
-        return np.fmin(np.fmax(density, _NOBODY * self.max_density), self.max_density)
+        return _all_within_range(self.max_density, density)
 
     def speed(self, density: np.ndarray) -> np.ndarray:
-        return _speeds(self.table, self.within_range(density))
+        return _speeds(self.table, density)
 
     def slowness(self, density: np.ndarray) -> np.ndarray:
         """1 / speed, kept finite."""
-        return 1 / np.maximum(self.speed(density), self.table.speeds[-1] / _SLOWEST)
+        return _slownesses(self.table, density)
 
     def leaving_speed(self, density: np.ndarray) -> np.ndarray:
         """The demand per person."""
-        density = self.within_range(density)
-        is_free = density < self.table.critical_density
-        wanted = np.where(is_free, self.speed(density), np.inf)
-        return np.minimum(wanted, self.table.capacity / density)
+        return _leaving_speeds(self.table, density)
 
     def _tabulate(self) -> None:
         sampled = self._speeds.interpolate(self._formula).dat.data_ro
@@ -192,9 +189,38 @@ def _speed(table: Table, density: float) -> float:
     return denser + (gap - whole) * (lighter - denser)
 
 
+@kernel
+def _within_range(max_density: float, density: float) -> float:
+    least = _NOBODY * max_density
+    return min(density, max_density) if density > least else least  # so NaN cannot index the table
+
+
+@numba.njit(cache=True)
+def _all_within_range(max_density: float, densities: np.ndarray) -> np.ndarray:
+    within = np.empty(len(densities))
+    for i, density in enumerate(densities):
+        within[i] = _within_range(max_density, density)
+    return within
+
+
 @numba.njit(cache=True)
 def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
     speeds = np.empty(len(densities))
     for i, density in enumerate(densities):
-        speeds[i] = _speed(table, density)
+        speeds[i] = _speed(table, _within_range(table.max_density, density))
+    return speeds
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _slownesses(table: Table, densities: np.ndarray) -> np.ndarray:
+    return 1 / np.maximum(_speeds(table, densities), table.speeds[-1] / _SLOWEST)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _leaving_speeds(table: Table, densities: np.ndarray) -> np.ndarray:
+    speeds = np.empty(len(densities))
+    for i, given in enumerate(densities):
+        density = _within_range(table.max_density, given)
+        wanted = _speed(table, density) if density < table.critical_density else np.inf
+        speeds[i] = min(wanted, table.capacity / density)
     return speeds

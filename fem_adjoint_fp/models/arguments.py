@@ -69,8 +69,8 @@ def require_count(count: int, name: str) -> int:
 
 def require_density(rho: Function, max_density: float | None = None, name: str = "rho") -> None:
     require_field(rho, name)
-    comm = rho.function_space().mesh().comm
-    lowest, highest = smallest(comm, rho.dat.data_ro), largest(comm, rho.dat.data_ro)
+    comm, values = rho.function_space().mesh().comm, rho.dat.data_ro
+    lowest, highest = smallest(comm, values), largest(comm, values)
     if not np.isfinite(lowest + highest):
         raise ValueError(f"the density {name} holds NaN or infinity; check its formula")
     if lowest < -ROUND_OFF * max(highest, 0):

@@ -60,13 +60,14 @@ def runge_kutta(
         ]
         clock.assign(time + fraction * dt)
         for k, (equation, start, result) in enumerate(zip(equations, starts, results, strict=True)):
+            values = equation.field.dat.data
             if number > 0:
-                _blend(start, result, weight, equation.field.dat.data_wo)
+                _blend(start, result, weight, values)
                 entered[k] = weight * (ledgers[k] + entered[k])
             elif len(equations) > 1:
-                equation.field.dat.data_wo[:] = result
-            entered[k] += equation.impose(equation.field.dat.data)
-            equation.check(equation.field.dat.data_ro)
+                values[:] = result
+            entered[k] += equation.impose(values)
+            equation.check(values)
         ledgers = entered
     return ledgers
 
