@@ -156,7 +156,7 @@ def _transport(
     dt: float,
     out: np.ndarray,
 ) -> None:
-    """The ghosts stand apart, since a copy that joined them would add a fifth to the time."""
+    """The ghosts stand apart, since joining them would copy the whole density."""
     owned = np.uint32(len(out))
     for i in range(len(out)):
         arriving = 0.0
