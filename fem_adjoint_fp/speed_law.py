@@ -79,7 +79,7 @@ class SpeedLaw:
 
     def slowness(self, density: np.ndarray) -> np.ndarray:
         """1 / speed, kept finite."""
-        return _slownesses(self.table, density)
+        return 1 / np.maximum(self.speed(density), self.table.speeds[-1] / _SLOWEST)
 
     def leaving_speed(self, density: np.ndarray) -> np.ndarray:
         """The demand per person."""
@@ -212,15 +212,9 @@ def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _slownesses(table: Table, densities: np.ndarray) -> np.ndarray:
-    return 1 / np.maximum(_speeds(table, densities), table.speeds[-1] / _SLOWEST)
-
-
-@numba.njit(cache=True, error_model="numpy")
 def _leaving_speeds(table: Table, densities: np.ndarray) -> np.ndarray:
     speeds = np.empty(len(densities))
     for i, given in enumerate(densities):
         density = _within_range(table.max_density, given)
-        wanted = _speed(table, density) if density < table.critical_density else np.inf
-        speeds[i] = min(wanted, table.capacity / density)
+        speeds[i] = demand_or_supply(table, density, True) / density
     return speeds

@@ -29,7 +29,7 @@ def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Cons
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.size < 5000:  # NumPy's comparison has ten times the overhead
+    if first.size < 5000:  # up to here, two copies cost less than NumPy's overhead
         return first.tobytes() != second.tobytes()
     return not np.array_equal(first, second)
 

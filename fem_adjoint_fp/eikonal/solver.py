@@ -72,7 +72,7 @@ class EikonalSolver:
             front.repairs_left.fill(_REPAIRS)
             self._repairs += sweep(self._stencils, front, patience)
             ghost_values = self._halo.ghost_values(front.u, self._position)
-            if len(ghost_values):
+            if len(ghost_values):  # Even an empty call has to unpack all the arrays.
                 impose(self._stencils, front, self._ghosts, ghost_values)
             if not anywhere(comm, front.stale):
                 return front.u.take(self._position[: self._owned], mode="clip")

@@ -90,7 +90,7 @@ class Stepper(ABC):
             try:
                 ledgers = self._step(starts, time, dt)
                 # The next step needs this anyway, and it shows a state that has left its domain.
-                self._time = float(time + dt)
+                self._time = float(time + dt)  # `_refresh` sets the clock
                 self._refresh(announce=False)
                 if chosen and dt > max(2 * self._preferred_step(), 2 * shortest):
                     raise StepTooLarge(dt, self._preferred_step())
