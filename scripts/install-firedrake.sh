@@ -5,8 +5,7 @@
 set -euo pipefail
 
 venv=${1:-$HOME/.cache/fem-adjoint-fp/venv}
-firedrake_version=2026.10.0
-petsc_version=3.26.0 # Firedrake pins petsc4py to exactly this release.
+source "$(dirname "$0")/requirements.sh"
 
 # Open MPI refuses to start as root, and PETSc's configure starts it.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMP_NUM_THREADS=1
@@ -14,6 +13,11 @@ export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMP_NUM_THREADS
 if "$venv/bin/python" -c "import firedrake, vtk" 2>/dev/null; then
     echo "Firedrake is already installed in $venv"
     exit 0
+fi
+
+if ! command -v apt-get >/dev/null; then
+    echo "This build needs Debian 12. On another Linux, put micromamba, mamba or conda on the PATH." >&2
+    exit 1
 fi
 
 echo "[1/5] System packages"
