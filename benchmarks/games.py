@@ -26,11 +26,11 @@ from firedrake import (
 from support import next_answer, peak_bytes, print_table, start_process
 
 import fem_adjoint_fp as fp
-from fem_adjoint_fp.games.held import Held
+from fem_adjoint_fp.equations.conditions import BoundaryConditions
 from fem_adjoint_fp.games.horizon import Horizon
-from fem_adjoint_fp.games.instant import Instant
 from fem_adjoint_fp.games.memory import needed_bytes
 from fem_adjoint_fp.games.step_solvers import StepSolvers
+from fem_adjoint_fp.games.system import GameSystem
 from fem_adjoint_fp.games.timeline import Timeline
 
 VISCOSITY, TOLERANCE = 0.01, 1e-6
@@ -63,11 +63,11 @@ class FixedPoint:
     """
 
     def __init__(self, generator, rho0, steps):
-        start = rho0.dat.data_ro
-        self.instant = instant = Instant(generator, coupling, None, [], Constant(0.0), 2, start)
+        start, walls = rho0.dat.data_ro, BoundaryConditions(generator.V)
+        self.system = system = GameSystem(generator, coupling, None, walls, Constant(0.0), 2, start)
         self.timeline = Timeline(1.0, steps, 2)
-        self.game = Horizon(instant, self.timeline, start, 0, Held(generator.V, [], []))
-        self.solver = StepSolvers(instant.edges, 1, instant.held)
+        self.game = Horizon(system, self.timeline, start, 0)
+        self.solver = StepSolvers(system.edges, 1, system.dirichlet)
 
     def solve(self, damping, scaled_like):
         """The last state and the residuals, which are weighted as for `scaled_like`."""
@@ -89,16 +89,16 @@ class FixedPoint:
         return np.stack([state[0], response]), residuals
 
     def _backward(self, u, rho, allowed):
-        instant, timeline = self.instant, self.timeline
+        system, timeline = self.system, self.timeline
 
         def defect():
             self._visit(u, rho, k)
-            return u[k] - u[k + 1] + timeline.dt * instant.value_defect()
+            return u[k] - u[k + 1] + timeline.dt * system.value_defect()
 
         def step(defect):
             # Far from the solution only the monotone rates are safe.
             is_near = np.linalg.norm(self.game.weights[0, k] * defect) < 1e-2
-            rates = instant.value_rates() if is_near else instant.rates
+            rates = system.value_rates() if is_near else system.rates
             return self._step(1 - timeline.value_lag(k), rates.leaving, rates.outgoing, defect)
 
         change = 0
@@ -109,14 +109,14 @@ class FixedPoint:
             change = u[k] - before
 
     def _forward(self, u, rho, allowed):
-        instant, timeline = self.instant, self.timeline
+        system, timeline = self.system, self.timeline
 
         def defect():
             self._visit(u, rho, k)
-            return rho[k + 1] - rho[k] + timeline.dt * instant.density_defect()
+            return rho[k + 1] - rho[k] + timeline.dt * system.density_defect()
 
         def step(defect):
-            rates, weight = instant.density_rates(), timeline.stage_slopes(rho, k, instant.floor)[0]
+            rates, weight = system.density_rates(), timeline.stage_slopes(rho, k, system.floor)[0]
             fall = self._step(weight, rates.leaving, rates.incoming, defect)
             return np.minimum(fall, 0.99 * rho[k + 1])
 
@@ -129,11 +129,11 @@ class FixedPoint:
 
     def _visit(self, u, rho, k):
         timeline = self.timeline
-        density = timeline.stage_density(rho, k, self.instant.floor)
-        self.instant.visit(timeline.stage_times[k], timeline.stage_values(u, k), density)
+        density = timeline.stage_density(rho, k, self.system.floor)
+        self.system.visit(timeline.stage_times[k], timeline.stage_values(u, k), density)
 
     def _step(self, weight, leaving, rates, defect):
-        mass, dt = self.instant.mass, self.timeline.dt
+        mass, dt = self.system.mass, self.timeline.dt
         self.solver.set(0, mass / weight + dt * leaving, -dt * rates)
         return self.solver.solve(0, mass * defect, np.zeros_like(defect)) / weight
 

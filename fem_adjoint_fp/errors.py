@@ -4,11 +4,23 @@ from firedrake import ConvergenceError
 
 
 class StepError(ValueError):
-    """A step left the range of the density or the domain of a formula."""
+    """A step left the range of the density or the domain of a formula.
+
+    Examples:
+        >>> fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho, source=-1000).advance(0.01)
+        Traceback (most recent call last):
+        fem_adjoint_fp.errors.NegativeDensity: at t = 0: the density would become negative ...
+    """
 
 
 class StepTooLarge(StepError):
-    """An explicit step exceeds the largest one that keeps the scheme monotone."""
+    """The explicit step `dt` exceeds `limit`, the largest that keeps the scheme monotone.
+
+    Examples:
+        >>> fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho).advance(1)
+        Traceback (most recent call last):
+        fem_adjoint_fp.errors.StepTooLarge: at t = 0: the explicit step dt = 1 is too large ...
+    """
 
     def __init__(self, dt: float, limit: float) -> None:
         super().__init__(

@@ -15,8 +15,8 @@ from .discrete.facets import Facets
 from .discrete.fixed_mesh import FixedMesh
 from .discrete.space import require_field, require_p1, vertex_measure
 from .hamiltonian import Hamiltonian
-from .operators import Operator
 from .schemes import EdgeViscosity, Problem, Scheme, discretized
+from .schemes.operator import Operator
 from .viscosity import Viscosity
 
 
@@ -36,13 +36,24 @@ def transpose(form: BaseForm, V: Space) -> BaseForm:
 
 
 class Generator:
-    """A monotone discretization of H(x, Du) - div(ε Du) in the P1 space `V`.
+    """A monotone discretization of A(u) = H(x, Du) - div(ε Du).
 
-    `hamiltonian(x, p)` returns UFL, and may also declare the parameters `t` and `rho`.
-    `viscosity` is a number, or a scalar or symmetric tensor in UFL.
+    Each form that it returns keeps the stabilization that it had at the call.
 
-    A returned form keeps the stabilization that it had at the call. `u` may be left out where H is
-    linear in p, `rho` where H does not use it, and `t` is 0 unless given.
+    Args:
+        V: A P1 space on intervals, triangles or tetrahedra.
+        hamiltonian: H(x, p), which returns UFL. It may also declare `t` and `rho`.
+        viscosity: ε: a number, or a scalar or symmetric tensor in UFL.
+        scheme: By default `EdgeViscosity()`.
+
+    Raises:
+        ValueError: H is no scalar, ε is negative, or the scheme cannot serve the problem.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: dot(p, p) / 2, viscosity=0.1)
+        >>> matrix = assemble(generator.fokker_planck(Function(V).interpolate(x))).M.values
+        >>> bool(abs(matrix.sum(axis=0)).max() < 1e-14)  # so it conserves mass
+        True
     """
 
     def __init__(
@@ -69,20 +80,25 @@ class Generator:
     def residual(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
     ) -> BaseForm:
-        """The 1-form of A(u)."""
+        """The 1-form of A(u).
+
+        Args:
+            u: The value function. It may be left out where H is linear in p.
+            rho, t: The density and the time, for a Hamiltonian that declares them.
+        """
         return self.operator(u, rho, t).frozen_form()
 
     def linearization(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
     ) -> BaseForm:
-        """The bilinear form of A'(u)."""
+        """The bilinear form of A'(u), for `u`, `rho` and `t` as in `residual`."""
         operator = self.operator(u, rho, t)
         return linearize(operator.frozen_form(), operator.u)
 
     def fokker_planck(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
     ) -> BaseForm:
-        """The bilinear form of A'(u)*, with which a density solves ρ_t + A'(u)* ρ = 0."""
+        """The bilinear form of A'(u)*, for `u`, `rho` and `t` as in `residual`."""
         return transpose(self.linearization(u, rho, t), self.V)
 
     def operator(
@@ -95,7 +111,10 @@ class Generator:
         constrained: Facets | None = None,
         held: np.ndarray | None = None,
     ) -> Operator:
-        """These three forms, compiled once and following u, rho and t: what models step with."""
+        """These three forms as models step with them: compiled, and following `u`, `rho` and `t`.
+
+        The scheme's `Problem` gets `max_density`, `constrained`, and `held` as its `dirichlet`.
+        """
         self._mesh.check()
         for name, field in (("u", u), ("rho", rho)):
             if field is not None:

@@ -11,9 +11,8 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
+from .coefficients import as_scalar, call_by_name
 from .discrete.watch import data_in
-from .expressions import as_scalar
-from .formulas import call_by_name
 
 # Lost in any sum with a number that matters, while its power -2 is still finite.
 _NEGLIGIBLE = 1e-150

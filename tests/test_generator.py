@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from checks import assert_generates_a_markov_chain, matrix, random_field
 from firedrake import (
     Constant,
     Function,
@@ -31,7 +32,6 @@ from geometries import (
 from hypothesis import given
 from hypothesis import strategies as st
 from reference_problems import quadratic
-from scipy.sparse import csr_matrix
 
 import fem_adjoint_fp as fp
 
@@ -55,22 +55,6 @@ SPACES = {
     "periodic": lambda: irregular_torus(7),
     "tetrahedra": lambda: cube(0.35),
 }
-
-
-def matrix(form):
-    indptr, indices, values = assemble(form).petscmat.getValuesCSR()
-    return csr_matrix((values, indices, indptr)).toarray()
-
-
-def random_field(V, seed, low=-1):
-    return from_values(V, np.random.default_rng(seed).uniform(low, 1, V.dim()))
-
-
-def assert_generates_a_markov_chain(adjoint):
-    diagonal = np.diag(adjoint)
-    assert diagonal.max() > 0
-    assert (adjoint - np.diag(diagonal) <= 1e-13 * diagonal).all()
-    assert (np.abs(adjoint.sum(axis=0)) <= 1e-13 * diagonal.max()).all()
 
 
 @pytest.mark.parametrize("hamiltonian", HAMILTONIANS)

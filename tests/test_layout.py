@@ -12,15 +12,16 @@ PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     "__init__ __main__",
     "cli",
-    "games",
+    "crowds",
+    "games eikonal",
     "models",
-    "stepping output",
+    "stepping",
+    "equations output",
     "generator boundary",
-    "operators meshing",
+    "meshing",
     "schemes",
-    "hamiltonian speed_law viscosity weidmann eikonal",
-    "expressions",
-    "formulas",
+    "hamiltonian viscosity",
+    "coefficients",
     "discrete errors",
 ]
 
@@ -53,4 +54,9 @@ def test_each_part_imports_only_from_lower_layers():
 
 def test_no_modules_import_each_other_in_a_circle():
     order = list(TopologicalSorter(imports_by_module()).static_order())
-    assert order.index("schemes.base") < order.index("generator") < order.index("models.hughes")
+    assert order.index("schemes.base") < order.index("generator") < order.index("crowds.hughes")
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}

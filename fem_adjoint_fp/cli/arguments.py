@@ -7,8 +7,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+from ..crowds.scenario import ORDER
+from ..crowds.weidmann import Weidmann
 from ..meshing.limits import MAX_VERTICES
-from ..weidmann import Weidmann
 from . import values
 from .terminal import PROGRAM
 
@@ -106,7 +107,7 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
         "--order",
         type=int,
         choices=(1, 2),
-        help=f"of the scheme: 2 is sharper and slower (default: {values.ORDER})",
+        help=f"of the scheme: 2 is sharper and slower (default: {ORDER})",
     )
 
 

@@ -1,47 +1,11 @@
-"""`fem-adjoint-fp demo`: a crowd leaves a room, from the installed package alone."""
+"""`fem-adjoint-fp demo`."""
 
 from argparse import Namespace
 from collections.abc import Callable
-from importlib.resources import files
-from pathlib import Path
 
-from firedrake import COMM_WORLD, Function, FunctionSpace, SpatialCoordinate, pi, sin
-
-from ..meshing import mesh_from_geo
-from ..models.hughes import Hughes
-from ..output.crowd_figure import CrowdFigure
-from ..output.folder import SERIES, unused_folder
-from .folder import clear, require_unused
+from ..crowds.room import prepare_room
 from .terminal import say
-
-_FIGURE = "hughes_room.png"
-_SNAPSHOTS = (0.33, 0.5, 1, 2, 3)
-_END = 5
-_SAMPLES_PER_UNIT_TIME = 10
 
 
 def prepare(options: Namespace) -> Callable[[], None]:
-    folder = options.out or Path("output/hughes_room")
-    if not options.overwrite:
-        folder = options.out or unused_folder(folder, COMM_WORLD)
-        require_unused(folder, [_FIGURE], "choose another --out, or pass --overwrite")
-    script = files("fem_adjoint_fp").joinpath("data/hughes_room.geo").read_text()
-    mesh = mesh_from_geo(script, mesh_size=options.mesh_size)
-    x, y = SpatialCoordinate(mesh)
-    bump = 0.7 * (sin(pi * x / 3) * sin(pi * y)) ** 2
-    crowd = Hughes(Function(FunctionSpace(mesh, "CG", 1)).interpolate(bump))
-    clear(folder, [_FIGURE])
-    return lambda: _run(crowd, folder, options.overwrite)
-
-
-def _run(crowd: Hughes, folder: Path, overwrite: bool) -> None:
-    start, figure = crowd.mass, CrowdFigure(crowd)
-    say(f"A crowd of mass {start:.4f} leaves a room of {crowd.V.dim():,} vertices.")
-    for time in (*_SNAPSHOTS, _END):
-        samples = round((time - crowd.time) * _SAMPLES_PER_UNIT_TIME)
-        crowd.run(time, None, folder, samples, figure.record, overwrite=overwrite)
-        figure.snapshot()
-        say(f"t = {time:<4}  inside {crowd.mass:.4f}  out {crowd.outflow['exit']:.4f}")
-    figure.save(folder / _FIGURE, times=(0, *_SNAPSHOTS))
-    say(f"99% are out at t = {figure.time_at(0.01 * start):.3f}.")
-    say(f"Look at {folder / _FIGURE}, or open {folder / SERIES} in ParaView.")
+    return prepare_room(options.out, options.mesh_size, options.overwrite, say)

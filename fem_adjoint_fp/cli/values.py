@@ -3,24 +3,8 @@
 import math
 import re
 from argparse import ArgumentTypeError
-from typing import TypedDict
 
-# Doors set the evacuation time, so the second order changes it little, at four times the cost.
-ORDER = 1
-
-
-class Door(TypedDict):
-    """A boundary of the file has only a name; a segment may have none."""
-
-    name: str | None
-    segment: list[float] | None
-
-
-class Start(TypedDict):
-    """`place` is the name or id of a region, or a rectangle. No `people` means a share."""
-
-    place: str | list[float]
-    people: float | None
+from ..crowds.scenario import Door, Start
 
 
 def positive(text: str) -> float:

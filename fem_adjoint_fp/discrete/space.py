@@ -1,6 +1,7 @@
 """The P1 space, its vertex quadrature, and integrals that are compiled once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.functionspaceimpl import WithGeometry as Space
+from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
 from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
@@ -61,11 +63,23 @@ class Integral:
             for kernel in self._kernels:
                 kernel()
             return self._values
-        self._assembler.assemble(tensor=self._result)
+        with _honouring_infinities():
+            self._assembler.assemble(tensor=self._result)
         if self._is_serial and hasattr(self._assembler, "parloops"):
             # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.
             self._kernels = [_bare(loop) for loop in self._assembler.parloops(self._result)]
         return self._result.dat.data_ro
+
+
+@contextmanager
+def _honouring_infinities() -> Iterator[None]:
+    """PyOP2 lets the compiler assume that no value is inf or NaN, and each does so differently."""
+    flags = configuration["cflags"]
+    configuration["cflags"] = f"{flags} -fno-finite-math-only"
+    try:
+        yield
+    finally:
+        configuration["cflags"] = flags
 
 
 def _bare(loop: Parloop) -> Callable[[], None]:

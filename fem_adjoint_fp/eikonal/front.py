@@ -3,7 +3,7 @@
 Vertices are numbered by an earlier solution, so a sweep in that order finds nearly every value at
 the first try. Where the order is wrong, a vertex behind the sweep is lowered, and the change is
 passed on at once, lowest value first. Ahead of the sweep it is enough to mark vertices as stale.
-Passing changes on over the whole mesh is fast marching that may reopen a vertex.
+Passing changes on over the whole mesh is fast marching (Sethian, 1996) that may reopen a vertex.
 
 An update that raises a value, which only round-off can do, is passed on too. Keeping the lower
 value would let the order, and so the earlier solves, into the last digit of the result. A dense
@@ -97,7 +97,7 @@ def _tell_neighbours(stencils: Stencils, front: Front, vertex: int, swept: int) 
         if may_depend <= ahead:
             continue
         if u[neighbour] == np.inf:  # One update will do when its turn comes, about then.
-            push(front.changed, neighbour, u[vertex] + stencils.reach[neighbour] * slowness)
+            push(front.changed, neighbour, u[vertex] + stencils.shortest_edge[neighbour] * slowness)
         elif front.repairs_left[neighbour] == 0:
             front.stale[neighbour] = True
         else:

@@ -1,4 +1,5 @@
-"""The Hopf–Lax update: the cheapest straight step from a vertex x to a facet opposite to it.
+"""The Hopf–Lax update (Bornemann and Rasch, 2006): the cheapest straight step from a vertex x to
+a facet opposite to it.
 
     u(x) = min over y = Σ λ_j x_j of  Σ λ_j u_j + cost(x, y)
     cost(x, y) = σ |y - x| + Σ λ_j |x_j - x| (σ_j - σ)

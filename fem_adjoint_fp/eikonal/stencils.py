@@ -20,7 +20,7 @@ class Stencils(NamedTuple):
             (0, 1), (0, 2) and (1, 2) of these edges, as far as they exist.
         overhang: How far a neighbour that v depends on can lie behind v, along v's path to the
             exit. It is negative if all angles at v are acute.
-        reach: The length of the shortest edge of v.
+        shortest_edge: The length of the shortest edge of v.
         neighbour_starts: Like `row_starts`, for `neighbours`, and for ghosts too.
         neighbours: The owned vertices that share a cell with a vertex.
     """
@@ -29,21 +29,23 @@ class Stencils(NamedTuple):
     facets: np.ndarray
     metrics: np.ndarray
     overhang: np.ndarray
-    reach: np.ndarray
+    shortest_edge: np.ndarray
     neighbour_starts: np.ndarray
     neighbours: np.ndarray
 
 
 def build_stencils(patch: Patch) -> Stencils:
     row_starts = patch.star.indptr.astype(INDEX)
-    facets, metrics, overhang, reach = _measure(
+    facets, metrics, overhang, shortest_edge = _measure(
         row_starts, patch.star.indices, patch.cells, patch.corners
     )
     reads = (np.ones(facets.size, dtype=bool), facets.ravel(), row_starts * facets.shape[1])
     readers = sparse.csr_matrix(reads, shape=(len(overhang), patch.halo.size)).tocsc()
     readers.sum_duplicates()
     neighbour_starts, neighbours = readers.indptr.astype(INDEX), readers.indices.astype(INDEX)
-    return Stencils(row_starts, facets, metrics, overhang, reach, neighbour_starts, neighbours)
+    return Stencils(
+        row_starts, facets, metrics, overhang, shortest_edge, neighbour_starts, neighbours
+    )
 
 
 def renumber(stencils: Stencils, order: np.ndarray) -> None:
@@ -51,7 +53,7 @@ def renumber(stencils: Stencils, order: np.ndarray) -> None:
     position = np.empty(len(order), dtype=INDEX)
     position[order] = np.arange(len(order), dtype=INDEX)
     owned = order[: len(stencils.overhang)]
-    for values in (stencils.overhang, stencils.reach):
+    for values in (stencils.overhang, stencils.shortest_edge):
         values[:] = values[owned]
     _reorder(stencils.row_starts, owned, *stencils.facets.T, *stencils.metrics.T)
     _reorder(stencils.neighbour_starts, order, stencils.neighbours)
@@ -90,7 +92,10 @@ def _measure(
     d = cells.shape[1] - 1
     facets = np.empty((len(star), d), dtype=INDEX)
     metrics = np.empty((len(star), d * (d + 1) // 2))
-    overhang, reach = np.full(len(row_starts) - 1, -np.inf), np.full(len(row_starts) - 1, np.inf)
+    overhang, shortest_edge = (
+        np.full(len(row_starts) - 1, -np.inf),
+        np.full(len(row_starts) - 1, np.inf),
+    )
     edges = np.empty((d, corners.shape[2]))
     for vertex in range(len(overhang)):
         for row in range(row_starts[vertex], row_starts[vertex + 1]):
@@ -105,8 +110,8 @@ def _measure(
                     edges[k, axis] = corners[cell, corner, axis] - corners[cell, apex, axis]
             overhang[vertex] = max(overhang[vertex], _measure_corner(edges, metrics[row]))
             for k in range(d):
-                reach[vertex] = min(reach[vertex], metrics[row, k])
-    return facets, metrics, overhang, reach
+                shortest_edge[vertex] = min(shortest_edge[vertex], metrics[row, k])
+    return facets, metrics, overhang, shortest_edge
 
 
 @kernel

@@ -1,11 +1,11 @@
-"""Solving a game by way of more viscous ones."""
+"""Solving a game by way of more viscous ones: natural continuation (Allgower and Georg, 1990)."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from ..discrete.linear import SolverOptions
 from ..errors import StepError
-from ..stepping.linear import SolverOptions
 from .game import Game
 from .newton import Newton
 
@@ -36,9 +36,9 @@ class Continuation:
 
     def run(self) -> np.ndarray:
         """The last state, with exact mass. The last of `residuals` is its own, in the true game."""
-        instant = self._game.instant
-        unit = instant.length**2 / self._game.duration
-        self._least = max(instant.mean_viscosity, _LEAST_SPREAD * unit)
+        system = self._game.system
+        unit = system.length**2 / self._game.duration
+        self._least = max(system.mean_viscosity, _LEAST_SPREAD * unit)
         viscosity = max(_FIRST_SPREAD * unit, self._least)
         state, is_solved = self._attempt(None, viscosity)
         while not (is_solved or self._is_spent) and viscosity < _GREATEST_SPREAD * unit:
@@ -55,7 +55,7 @@ class Continuation:
                 factor = np.sqrt(viscosity / lower)
         if is_solved and viscosity == self._least:
             return last
-        instant.extra_viscosity = 0.0
+        system.extra_viscosity = 0.0
         self._game.sketch(False)
         last = self._game.adopted(last)
         self._game.rescale(last)
@@ -78,7 +78,7 @@ class Continuation:
 
     def _solve(self, state: np.ndarray | None, viscosity: float) -> tuple[np.ndarray, bool]:
         game = self._game
-        game.instant.extra_viscosity = viscosity - self._least
+        game.system.extra_viscosity = viscosity - self._least
         if state is None:
             state = game.first_guess()
             game.rescale(state)

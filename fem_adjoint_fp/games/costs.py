@@ -3,11 +3,11 @@
 import numpy as np
 from firedrake import Constant, Function
 
+from ..coefficients import Data, Term, density_derivative
 from ..discrete.edges import Edges
 from ..discrete.parallel import anywhere
 from ..discrete.space import vertex_integral
 from ..errors import StepError
-from ..expressions import Data, Term, density_derivative, finite_or_zero
 
 
 class Cost:
@@ -38,4 +38,4 @@ class Cost:
         """The derivative in the density at each vertex; 0 for a non-local cost."""
         if self.is_nonlocal:
             return np.zeros(len(self._edges.mass))
-        return finite_or_zero(self._slope()) / self._edges.mass
+        return self._slope() / self._edges.mass

@@ -1,4 +1,4 @@
-"""The game A(u) + λ = g(ρ), A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1."""
+"""The game A(u) + λ = g(ρ), A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1 (Lasry and Lions, 2007)."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -6,8 +6,8 @@ from firedrake.petsc import PETSc
 from ..discrete.graph import Graph
 from ..discrete.matrices import pattern, sparse_matrix
 from .game import Game
-from .instant import Instant
 from .krylov import gmres
+from .system import GameSystem
 
 # The equations without their integrals are singular. The factorized ones discount the future at
 # this rate, relative to `duration`.
@@ -19,35 +19,33 @@ class Ergodic(Game):
 
     duration = 1.0  # until a state shows how fast agents move
 
-    def __init__(self, instant: Instant) -> None:
-        super().__init__(instant)
-        self._blocks = _Blocks(instant.graph)
+    def __init__(self, system: GameSystem) -> None:
+        super().__init__(system)
+        self._blocks = _Blocks(system.graph)
 
     def first_guess(self) -> np.ndarray:
-        state = np.zeros((2, 1, len(self.instant.mass)))
-        state[1] = 1 / self.instant.volume
+        state = np.zeros((2, 1, len(self.system.mass)))
+        state[1] = 1 / self.system.volume
         return state
 
     def rescale(self, state: np.ndarray) -> None:
-        instant = self._visit(state)
-        self.duration = 1 / (instant.pace() or 1)
-        running = self.variation(instant.value_defect()) + self.variation(instant.coupling.values())
+        system = self._visit(state)
+        self.duration = 1 / (system.pace() or 1)
+        running = self.variation(system.value_defect()) + self.variation(system.coupling.values())
         value = self.variation(state[0]) + self.duration * running
-        jumps = instant.rates.leaving / instant.mass
+        jumps = system.rates.leaving / system.mass
         self.weights = self._set_scales(value, self.size(state[1]), jumps)
 
     def defect(self, state: np.ndarray) -> np.ndarray:
-        instant = self._visit(state)
-        defect = self._joined(instant.value_defect(), instant.density_defect(), state)
-        defect[1] -= 1 / instant.volume
+        system = self._visit(state)
+        defect = self._joined(system.value_defect(), system.density_defect(), state)
+        defect[1] -= 1 / system.volume
         return defect
 
     def linearize(self, state: np.ndarray) -> None:
-        instant = self._visit(state)
-        self._tangent = instant.tangent()
-        self._response = (
-            instant.response(instant.coupling) if instant.coupling.is_nonlocal else None
-        )
+        system = self._visit(state)
+        self._jacobian = system.jacobian()
+        self._response = system.response(system.coupling) if system.coupling.is_nonlocal else None
         self._factorized: bool | None = None  # whether the factors hold the coupling
 
     def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
@@ -59,12 +57,12 @@ class Ergodic(Game):
 
     def conserving(self, state: np.ndarray) -> np.ndarray:
         u, rho = state
-        return np.stack([u - self.mean(u), rho / (self.mean(rho) * self.instant.volume)])
+        return np.stack([u - self.mean(u), rho / (self.mean(rho) * self.system.volume)])
 
     def expected_cost(self, state: np.ndarray, change: np.ndarray) -> float:
         constant = self.constant(state)
-        drop = self.instant.graph.weighted_drop(self.instant.value_rates().outgoing, change[0])
-        return constant - float(self.mean(drop / self.instant.mass))
+        drop = self.system.graph.weighted_drop(self.system.value_rates().outgoing, change[0])
+        return constant - float(self.mean(drop / self.system.mass))
 
     def constant(self, state: np.ndarray) -> float:
         return -float(self.mean(self._visit(state).value_defect()))
@@ -72,9 +70,9 @@ class Ergodic(Game):
     def destroy(self) -> None:
         self._blocks.destroy()
 
-    def _visit(self, state: np.ndarray) -> Instant:
-        self.instant.visit(0, state[0, 0], state[1, 0])
-        return self.instant
+    def _visit(self, state: np.ndarray) -> GameSystem:
+        self.system.visit(0, state[0, 0], state[1, 0])
+        return self.system
 
     def _joined(self, value: np.ndarray, density: np.ndarray, state: np.ndarray) -> np.ndarray:
         both = np.stack([value - self.mean(value), density])[:, None]
@@ -82,7 +80,7 @@ class Ergodic(Game):
 
     def _solve(self, defect: np.ndarray, tolerance: float, coupled: bool) -> np.ndarray:
         """GMRES adds the integrals, and any non-local coupling, to the factorized equations."""
-        tangent, graph, mass = self._tangent, self.instant.graph, self.instant.mass
+        jacobian, graph, mass = self._jacobian, self.system.graph, self.system.mass
         if self._factorized != coupled:
             self._factorize(coupled)
 
@@ -93,26 +91,26 @@ class Ergodic(Game):
         def effect(weighted: np.ndarray) -> np.ndarray:
             change = discounted(weighted)
             u, rho = change[:, 0]
-            value = graph.weighted_drop(tangent.value_rates.outgoing, u) / mass
-            density = -tangent.density_rates.net_inflow(rho) / mass
+            value = graph.weighted_drop(jacobian.value_rates.outgoing, u) / mass
+            density = -jacobian.density_rates.net_inflow(rho) / mass
             if coupled:
-                value -= tangent.pressure * rho + (self._response(rho) if self._response else 0)
-                density += graph.weighted_drop(tangent.steering, u) / mass
+                value -= jacobian.pressure * rho + (self._response(rho) if self._response else 0)
+                density += graph.weighted_drop(jacobian.drift_weights, u) / mass
             return self.weights * self._joined(value, density, change)
 
         return discounted(gmres(self.comm, effect, self.weights * defect, tolerance))
 
     def _factorize(self, coupled: bool) -> None:
-        tangent, graph, mass = self._tangent, self.instant.graph, self.instant.mass
+        jacobian, graph, mass = self._jacobian, self.system.graph, self.system.mass
         discount = _DISCOUNT / self.duration * mass
         self._blocks.set(
-            discount + tangent.value_rates.leaving,
-            -tangent.value_rates.outgoing,
-            coupled * graph.row_sums(tangent.steering),
-            coupled * -tangent.steering,
-            discount + tangent.density_rates.leaving,
-            -tangent.density_rates.incoming,
-            coupled * -mass * tangent.pressure,
+            discount + jacobian.value_rates.leaving,
+            -jacobian.value_rates.outgoing,
+            coupled * graph.row_sums(jacobian.drift_weights),
+            coupled * -jacobian.drift_weights,
+            discount + jacobian.density_rates.leaving,
+            -jacobian.density_rates.incoming,
+            coupled * -mass * jacobian.pressure,
         )
         self._factorized = coupled
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..discrete.parallel import total
-from .instant import Instant
+from .system import GameSystem
 
 
 class Game(ABC):
@@ -18,9 +18,9 @@ class Game(ABC):
     scales: np.ndarray  # of u and of ρ
     duration: float  # the time over which the game plays out
 
-    def __init__(self, instant: Instant) -> None:
-        self.instant = instant
-        self.comm = instant.comm
+    def __init__(self, system: GameSystem) -> None:
+        self.system = system
+        self.comm = system.comm
 
     @abstractmethod
     def first_guess(self) -> np.ndarray:
@@ -71,7 +71,7 @@ class Game(ABC):
 
     def mean(self, fields: np.ndarray) -> np.ndarray:
         """The mean over the domain, along the last axis."""
-        return self.comm.allreduce(fields @ self.instant.mass) / self.instant.volume
+        return self.comm.allreduce(fields @ self.system.mass) / self.system.volume
 
     def size(self, fields: np.ndarray) -> float:
         """The root mean square over the domain and all times."""
@@ -83,9 +83,9 @@ class Game(ABC):
 
     def _set_scales(self, value: float, density: float, rates: np.ndarray) -> np.ndarray:
         """Returns the weights of one time. `rates` is how often agents jump from each vertex."""
-        instant = self.instant
+        system = self.system
         self.scales = np.array([value or 1.0, density or 1.0])[:, None, None]
-        instant.set_scales(*self.scales.ravel())
+        system.set_scales(*self.scales.ravel())
         # The rounding of very fast jumps would hide a residual of 1e-8.
         rounding = 1 + 1e-5 * self.duration * rates
-        return np.sqrt(instant.mass / instant.volume) / (rounding * self.scales)
+        return np.sqrt(system.mass / system.volume) / (rounding * self.scales)

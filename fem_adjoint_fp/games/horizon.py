@@ -1,19 +1,21 @@
-"""The game -u_t + A(u) = g(ρ), ρ_t + A'(u)* ρ = 0, with ρ given first and u given last."""
+"""The game -u_t + A(u) = g(ρ), ρ_t + A'(u)* ρ = 0, with ρ given first and u given last.
+
+It is that of Lasry and Lions (2007), discretized as by Achdou and Capuzzo-Dolcetta (2010).
+"""
 
 from collections import defaultdict
 
 import numpy as np
 
+from ..coefficients import Data
+from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import largest
 from ..discrete.rates import Rates
-from ..expressions import Data
-from ..stepping.linear import EdgeSolver, SolverOptions
 from .costs import Cost
 from .game import Game
-from .held import Held
-from .instant import Instant
 from .krylov import gmres
 from .sweeps import Sweeps
+from .system import GameSystem
 from .timeline import Timeline
 
 _NOISE = 1e-12  # of a linear solve, relative to the greatest density
@@ -27,20 +29,19 @@ class Horizon(Game):
 
     def __init__(
         self,
-        instant: Instant,
+        system: GameSystem,
         timeline: Timeline,
         start: np.ndarray,
         terminal_cost: Data,
-        held: Held,
     ) -> None:
-        super().__init__(instant)
-        self.timeline, self._start, self._held = timeline, start, held
+        super().__init__(system)
+        self.timeline, self._start, self._dirichlet = timeline, start, system.dirichlet
         self.duration = timeline.times[-1]
-        self._terminal = Cost(terminal_cost, "terminal cost", instant.edges, instant.t, instant.rho)
+        self._terminal = Cost(terminal_cost, "terminal cost", system.edges, system.t, system.rho)
         self._full = timeline
-        self._given = self._held_values()
-        self._sweeps = Sweeps(instant, timeline)
-        self._solver = EdgeSolver(instant.edges, SolverOptions())
+        self._given = self._exit_values()
+        self._sweeps = Sweeps(system, timeline)
+        self._solver = EdgeSolver(system.edges, SolverOptions())
         self.entered: dict[str | None, np.ndarray] = {}
 
     def first_guess(self) -> np.ndarray:
@@ -48,29 +49,29 @@ class Horizon(Game):
         state = self.adopted(np.stack([np.zeros_like(self._start), self._start])[:, None])
         rho, whole = state[1], np.ones(len(self._start))
         for k in range(self.timeline.steps):
-            self.instant.visit(self.timeline.stage_times[k], state[0, k], rho[k])
-            stage = self._jump(self.instant.rates, whole, rho[k], rho[k + 1])[0]
+            self.system.visit(self.timeline.stage_times[k], state[0, k], rho[k])
+            stage = self._jump(self.system.rates, whole, rho[k], rho[k + 1])[0]
             rho[k + 1] = np.abs(stage)  # a sink may overdraw a crowd that does not steer
         return state
 
     def sketch(self, is_sketch: bool) -> bool:
         self.timeline = self._sweeps.timeline = self._full.thinned() if is_sketch else self._full
-        self._given = self._held_values()
+        self._given = self._exit_values()
         return self.timeline.steps < self._full.steps
 
     def adopted(self, state: np.ndarray) -> np.ndarray:
         state = self.timeline.resampled(state)
-        state[:, :, self._held.vertices] = self._given
+        state[:, :, self._dirichlet] = self._given
         state[1, 0] = self._start
         return state
 
     def rescale(self, state: np.ndarray) -> None:
         u, rho = state
-        instant, last = self.instant, self.timeline.steps - 1
+        system, last = self.system, self.timeline.steps - 1
         self._visit(state, last)
-        running = self.variation(instant.value_defect()) + self.variation(instant.coupling.values())
-        jumps = instant.rates.leaving / instant.mass
-        instant.show(self.duration, rho[-1])
+        running = self.variation(system.value_defect()) + self.variation(system.coupling.values())
+        jumps = system.rates.leaving / system.mass
+        system.show(self.duration, rho[-1])
         value = self.variation(u) + self.variation(self._terminal.values())
         weights = self._set_scales(value + self.duration * running, self.size(rho), jumps)
         self.weights = np.repeat(weights, len(u), axis=1)
@@ -79,32 +80,32 @@ class Horizon(Game):
 
     def defect(self, state: np.ndarray) -> np.ndarray:
         u, rho = state
-        instant, dt = self.instant, self.timeline.dt
+        system, dt = self.system, self.timeline.dt
         defect = np.zeros_like(state)
         for k in range(self.timeline.steps):
             self._visit(state, k)
-            defect[0, k] = u[k] - u[k + 1] + dt * instant.value_defect()
-            defect[1, k + 1] = rho[k + 1] - rho[k] + dt * instant.density_defect()
-        instant.show(self.duration, rho[-1])
+            defect[0, k] = u[k] - u[k + 1] + dt * system.value_defect()
+            defect[1, k + 1] = rho[k + 1] - rho[k] + dt * system.density_defect()
+        system.show(self.duration, rho[-1])
         defect[0, -1] = u[-1] - self._terminal.values()
-        defect[:, :, self._held.vertices] = 0
+        defect[:, :, self._dirichlet] = 0
         return defect
 
     def linearize(self, state: np.ndarray) -> None:
-        instant, timeline, rho = self.instant, self.timeline, state[1]
+        system, timeline, rho = self.system, self.timeline, state[1]
         self._pressure = np.empty_like(rho)
         self._nonlocal = []
         for k in range(timeline.steps):
             self._visit(state, k)
-            tangent = instant.tangent()
-            self._sweeps.set(k, tangent, timeline.stage_slopes(rho, k, instant.floor))
-            self._pressure[k] = timeline.dt * tangent.pressure
-            if instant.coupling.is_nonlocal:
-                self._nonlocal.append((k, timeline.dt, instant.response(instant.coupling)))
-        instant.show(self.duration, rho[-1])
+            jacobian = system.jacobian()
+            self._sweeps.set(k, jacobian, timeline.stage_slopes(rho, k, system.floor))
+            self._pressure[k] = timeline.dt * jacobian.pressure
+            if system.coupling.is_nonlocal:
+                self._nonlocal.append((k, timeline.dt, system.response(system.coupling)))
+        system.show(self.duration, rho[-1])
         self._pressure[-1] = self._terminal.slope()
         if self._terminal.is_nonlocal:
-            self._nonlocal.append((-1, 1.0, instant.response(self._terminal)))
+            self._nonlocal.append((-1, 1.0, system.response(self._terminal)))
 
     def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
         """Both sweeps are exact, and GMRES finds the change of the costs that links them."""
@@ -123,18 +124,18 @@ class Horizon(Game):
 
     def conserving(self, state: np.ndarray) -> np.ndarray:
         """Steps the density with the jump rates of `state`, each step by an M-matrix."""
-        instant, timeline = self.instant, self.timeline
+        system, timeline = self.system, self.timeline
         moved = state.copy()
         entered: dict[str | None, np.ndarray] = defaultdict(lambda: np.zeros(timeline.steps))
         for k in range(timeline.steps):
             self._visit(state, k)
-            ratio = timeline.stage_ratio(state[1], k, instant.floor)
-            stage, gone = self._jump(instant.jump_rates(), ratio, moved[1, k], state[1, k + 1])
-            moved[1, k + 1] = np.where(self._held.vertices, state[1, k + 1], stage / ratio)
-            for label, door in self._held.doors.items():
+            ratio = timeline.stage_ratio(state[1], k, system.floor)
+            stage, gone = self._jump(system.jump_rates(), ratio, moved[1, k], state[1, k + 1])
+            moved[1, k + 1] = np.where(self._dirichlet, state[1, k + 1], stage / ratio)
+            for label, door in system.conditions.exits.items():
                 entered[label][k] -= gone[door].sum()
-            for exchange in instant.exchanges:
-                entered[exchange.label][k] += timeline.dt * exchange.inflow(stage).sum()
+            for flux in system.fluxes:
+                entered[flux.label][k] += timeline.dt * flux.inflow(stage).sum()
         self.entered = {label: self.comm.allreduce(mass) for label, mass in entered.items()}
         return moved
 
@@ -147,21 +148,21 @@ class Horizon(Game):
 
     def _visit(self, state: np.ndarray, k: int) -> None:
         timeline = self.timeline
-        density = timeline.stage_density(state[1], k, self.instant.floor)
-        self.instant.visit(timeline.stage_times[k], timeline.stage_values(state[0], k), density)
+        density = timeline.stage_density(state[1], k, self.system.floor)
+        self.system.visit(timeline.stage_times[k], timeline.stage_values(state[0], k), density)
 
     def _cost_change(self, stages: np.ndarray) -> np.ndarray:
         change = self._pressure * stages
         for k, weight, response in self._nonlocal:
             change[k] += weight * response(stages[k])
-        change[:, self._held.vertices] = 0
+        change[:, self._dirichlet] = 0
         return change
 
-    def _held_values(self) -> np.ndarray:
+    def _exit_values(self) -> np.ndarray:
         values = []
         for time in self.timeline.times:
-            self.instant.t.assign(time)
-            values.append(self._held.values())
+            self.system.t.assign(time)
+            values.append(self.system.conditions.exit_values())
         return np.stack(values, axis=1)
 
     def _jump(
@@ -171,12 +172,12 @@ class Horizon(Game):
 
         Returns that product, and the mass that left at each vertex where the density is `given`.
         """
-        instant, dt, held = self.instant, self.timeline.dt, self._held.vertices
-        graph, mass = instant.graph, instant.mass
-        gain, loss = instant.gain_and_loss()
+        system, dt, dirichlet = self.system, self.timeline.dt, self._dirichlet
+        graph, mass = system.graph, system.mass
+        gain, loss = system.fluxes.gain(), system.fluxes.loss()
         diagonal = mass / ratio + dt * (rates.leaving + loss)
-        right = np.where(held, diagonal * ratio * given, mass * old + dt * gain)
-        self._solver.set(diagonal, -dt * rates.incoming, held)
+        right = np.where(dirichlet, diagonal * ratio * given, mass * old + dt * gain)
+        self._solver.set(diagonal, -dt * rates.incoming, dirichlet)
         stage = self._solver.solve(right)
 
         def surplus() -> np.ndarray:
@@ -185,8 +186,8 @@ class Horizon(Game):
             )
 
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
-        stage += self._solver.solve(np.where(held, 0, surplus()))
-        stage[held] = (ratio * given)[held]
+        stage += self._solver.solve(np.where(dirichlet, 0, surplus()))
+        stage[dirichlet] = (ratio * given)[dirichlet]
         # Pivoting or iterating leaves noise of either sign where nobody is. Jacobi's step does not.
         arriving = dt * graph.row_sums(rates.incoming * graph.at_end(np.abs(stage)))
         is_noise = (stage < 0) & (stage > -_NOISE * largest(self.comm, stage))

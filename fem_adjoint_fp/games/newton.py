@@ -1,4 +1,4 @@
-"""PETSc's Newton–Krylov method on all unknowns of a game at once.
+"""A Jacobian-free Newton–Krylov method (Knoll and Keyes, 2004) on all unknowns of a game.
 
 The stabilization follows the state in ways that no form differentiates. So the Jacobian acts by
 differences, and the game's own linearization preconditions it.
@@ -12,13 +12,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from ..discrete.linear import SolverOptions
 from ..discrete.matrices import Shell
 from ..discrete.parallel import anywhere, largest
 from ..errors import StepError
-from ..stepping.linear import SolverOptions
 from .game import Game
-from .instant import DIFFERENCE
 from .krylov import destroying
+from .system import DIFFERENCE
 
 _DEFAULTS = {
     "snes_type": "newtonls",

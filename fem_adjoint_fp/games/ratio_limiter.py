@@ -2,7 +2,8 @@
 
 It is (b - a) 4ab / ((a + b)² + floor²), which is within O(h³) of b - a where the density is
 resolved. Unlike a flux corrector it is smooth, so Newton's method can solve with it. Densities
-below `floor` get no correction, which keeps their equations linear.
+below `floor` get no correction, which keeps their equations linear. The factor is the
+limiter of van Leer (1974), for two densities in place of two slopes.
 """
 
 import numba

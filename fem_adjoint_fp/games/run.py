@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry as Space
 
+from ..discrete.linear import SolverOptions
 from ..discrete.parallel import smallest
+from ..equations.density import is_negative
 from ..errors import NegativeDensity
 from ..models.arguments import checked_flag, require_count, require_paths, require_positive
 from ..output import Recorder
 from ..output.files import FilePath
-from ..stepping.linear import SolverOptions
 from .continuation import Continuation
 from .exploitability import exploitability
 from .game import Game
@@ -58,7 +59,7 @@ class Run:
                 solution = build(state, path.residuals, gain)
         finally:
             game.destroy()
-        if (lowest := smallest(game.comm, state[1])) < 0:
+        if is_negative(lowest := smallest(game.comm, state[1]), 0):
             raise NegativeDensity(lowest)
         if not path.residuals[-1] <= self._tolerance:
             raise GameNotSolved(self._failure(solution), solution)

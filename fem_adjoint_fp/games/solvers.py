@@ -8,16 +8,11 @@ import numpy as np
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
-from ..boundary import (
-    DENSITY_CONDITIONS,
-    VALUE_CONDITIONS,
-    Conditions,
-    StateConstraint,
-    checked_conditions,
-)
+from ..boundary import Conditions, StateConstraint
+from ..coefficients import Data
 from ..discrete.parallel import total
 from ..discrete.space import lumped_mass, require_field
-from ..expressions import Data
+from ..equations.conditions import FOR_GAME, BoundaryConditions
 from ..generator import Generator
 from ..models.arguments import (
     checked_clock,
@@ -29,12 +24,11 @@ from ..models.arguments import (
 )
 from ..output.files import FilePath
 from .ergodic import Ergodic
-from .held import Held
 from .horizon import Horizon
-from .instant import Instant
 from .memory import require_memory
 from .run import Run
 from .solutions import ErgodicSolution, HorizonSolution
+from .system import GameSystem
 from .timeline import Timeline
 
 
@@ -58,28 +52,48 @@ def solve_mfg(
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
 ) -> HorizonSolution:
-    """Solve -u_t + A(u) = `coupling`, ρ_t + A'(u)* ρ = `source` in `steps` equal steps.
+    """Solve -u_t + A(u) = coupling backward and ρ_t + A'(u)* ρ = source forward in time.
 
-    ρ starts as `rho0`, which is left unchanged, and u ends as `terminal_cost`. `bcs` are the
-    density's. Leaving through an `Absorbing` boundary costs nothing, unless a `DirichletBC` in
-    `value_bcs` gives u there; such a condition makes any boundary an exit.
+    Args:
+        generator: A, with H convex in p.
+        rho0: The first density, which is left unchanged.
+        coupling, terminal_cost, source: The running cost, the last u, and the source of ρ: each
+            a number, UFL, a function of any of `x`, `t` and `rho`, or `Nonlocal`.
+        t_end, steps: The horizon, and the number of equal steps.
+        bcs: The density's conditions. Leaving through an `Absorbing` boundary costs nothing.
+        value_bcs: A `DirichletBC` makes a boundary an exit at that cost.
+        t: A Constant that is set to each time, for your own UFL.
+        order: 1 or 2; by default the scheme's highest.
+        tolerance, max_iterations: Of the relative residual, and of Newton's method in all.
+        output, overwrite: A folder for the solution, and whether to replace results in it.
+        solver_parameters, options_prefix: Amend and name the PETSc options of the outer SNES.
 
-    Raises `ConvergenceError`, with `residuals` and the last iterate `solution`, if the residual
-    stays above `tolerance`, and `MemoryError` at once if the game cannot fit.
+    Returns:
+        `times`, and at each `u`, `rho`, `mass`, `outflow` and `produced`; also `residuals`,
+        `iterations`, `exploitability` and `write(folder)`.
+
+    Raises:
+        ConvergenceError: The tolerance was missed. It has `residuals` and the last `solution`.
+        MemoryError: The game cannot fit.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: dot(p, p) / 2, viscosity=0.1)
+        >>> game = fp.solve_mfg(generator, rho, coupling=lambda rho: rho, t_end=2, steps=4)
+        >>> print(round(assemble(game.u[0] * dx), 3))
+        2.0
     """
     require_generator(generator)
     V, order = generator.V, checked_order(order, generator.scheme)
     require_field(rho0, "rho0", V)
     require_density(rho0, name="rho0")
     t_end, steps = require_positive(t_end, "t_end"), require_count(steps, "steps")
-    for_rho = checked_conditions(bcs, V, (*DENSITY_CONDITIONS, StateConstraint), "the density")
-    for_u = checked_conditions(value_bcs, V, VALUE_CONDITIONS, "the value function")
+    conditions = BoundaryConditions(V, bcs, value_bcs, FOR_GAME)
     require_memory(V, steps)
     run = Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
     with _borrowed(t) as clock:
-        start, held = np.abs(rho0.dat.data_ro), Held(V, for_rho, for_u)  # abs: of round-off
-        instant = Instant(generator, coupling, source, for_rho + for_u, clock, order, start)
-        game = Horizon(instant, Timeline(t_end, steps, order), start, terminal_cost, held)
+        start = np.abs(rho0.dat.data_ro)  # abs: of round-off
+        system = GameSystem(generator, coupling, source, conditions, clock, order, start)
+        game = Horizon(system, Timeline(t_end, steps, order), start, terminal_cost)
         return run.solve(game, lambda state, *report: _horizon_solution(game, state, *report))
 
 
@@ -96,19 +110,35 @@ def solve_ergodic_mfg(
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
 ) -> ErgodicSolution:
-    """Solve A(u) + λ = `coupling`, A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1.
+    """Solve A(u) + λ = coupling and A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1.
 
-    Nobody enters or leaves, so `bcs` may hold only a `StateConstraint`. Raises `ConvergenceError`
-    like `solve_mfg`.
+    Args:
+        generator, coupling: As for `solve_mfg`.
+        bcs: Only `StateConstraint`, since nobody enters or leaves.
+        order: 1 or 2; by default the scheme's highest.
+        tolerance, max_iterations: Of the relative residual, and of Newton's method in all.
+        output, overwrite: A folder for the solution, and whether to replace results in it.
+        solver_parameters, options_prefix: Amend and name the PETSc options of the outer SNES.
+
+    Returns:
+        `u`, `rho`, and λ as `constant`; also `residuals`, `iterations`, `exploitability` and
+        `write(folder)`.
+
+    Raises:
+        ConvergenceError: As from `solve_mfg`.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: dot(p, p) / 2, viscosity=0.1)
+        >>> print(round(fp.solve_ergodic_mfg(generator, lambda rho: 3 * rho).constant, 3))
+        3.0
     """
     require_generator(generator)
     V, order = generator.V, checked_order(order, generator.scheme)
-    conditions = checked_conditions(
-        bcs, V, (StateConstraint,), "an ergodic game, which keeps its mass"
-    )
+    unknown = "an ergodic game, which keeps its mass"
+    conditions = BoundaryConditions(V, bcs, (), (StateConstraint,), unknown)
     run = Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
     uniform = 1 / total(V.mesh().comm, lumped_mass(V))
-    game = Ergodic(Instant(generator, coupling, None, conditions, Constant(0.0), order, uniform))
+    game = Ergodic(GameSystem(generator, coupling, None, conditions, Constant(0.0), order, uniform))
 
     def solution(state: np.ndarray, residuals: list[float], gain: float) -> ErgodicSolution:
         (u,), (rho,) = _functions(V, state)
@@ -123,8 +153,8 @@ def _horizon_solution(
     entered = {label: np.cumsum([0, *mass]) for label, mass in game.entered.items()}
     produced = entered.pop(None, np.zeros(state.shape[1]))
     outflow = {str(label): 0 - mass for label, mass in entered.items()}
-    u, rho = _functions(game.instant.V, state)
-    mass = game.mean(state[1]) * game.instant.volume
+    u, rho = _functions(game.system.V, state)
+    mass = game.mean(state[1]) * game.system.volume
     return HorizonSolution(residuals, gain, game.timeline.times, u, rho, mass, outflow, produced)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.edges import Edges
-from ..stepping.linear import EdgeMatrix
+from ..discrete.linear import EdgeMatrix
 
 # Complete factors are kept up to this many vertices, by dimension. Beyond, their memory would
 # outgrow the number of vertices.
@@ -13,10 +13,10 @@ _TOLERANCE = 3e-3
 
 
 class StepSolvers:
-    """The rows that `held` marks give 0. These solves precondition, so none of them raises."""
+    """The rows that `dirichlet` marks give 0. These solves precondition, so none of them raises."""
 
-    def __init__(self, edges: Edges, steps: int, held: np.ndarray) -> None:
-        self._held = held
+    def __init__(self, edges: Edges, steps: int, dirichlet: np.ndarray) -> None:
+        self._dirichlet = dirichlet
         self._assembled = EdgeMatrix(edges)
         self._assembled.set(edges.mass, np.zeros(edges.graph.size))
         self._solution, self._right = self._assembled.mat.createVecs()
@@ -26,19 +26,19 @@ class StepSolvers:
         self._solvers = [_solver(matrix, self._is_direct) for matrix in self._matrices]
 
     def set(self, step: int, diagonal: np.ndarray, entries: np.ndarray) -> None:
-        self._assembled.set(diagonal, entries, self._held)
+        self._assembled.set(diagonal, entries, self._dirichlet)
         self._assembled.mat.copy(self._matrices[step], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
     def solve(self, step: int, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """An iteration errs by a share of the change from `guess`, so errors do not pile up."""
-        self._right.array = np.where(self._held, 0, right)
+        self._right.array = np.where(self._dirichlet, 0, right)
         if self._is_direct:
             self._solvers[step].solve(self._right, self._solution)
-            return np.where(self._held, 0, self._solution.array_r)
+            return np.where(self._dirichlet, 0, self._solution.array_r)
         self._solution.array = -guess
         self._matrices[step].multAdd(self._solution, self._right, self._right)
         self._solvers[step].solve(self._right, self._solution)
-        return np.where(self._held, 0, guess + self._solution.array_r)
+        return np.where(self._dirichlet, 0, guess + self._solution.array_r)
 
     def destroy(self) -> None:
         for item in (*self._solvers, *self._matrices):

@@ -2,33 +2,33 @@
 
 import numpy as np
 
-from .instant import Instant, Tangent
 from .step_solvers import StepSolvers
+from .system import GameSystem, Jacobian
 from .timeline import Timeline
 
 
 class Sweeps:
     """`timeline` may be replaced by one of fewer steps."""
 
-    def __init__(self, instant: Instant, timeline: Timeline) -> None:
+    def __init__(self, system: GameSystem, timeline: Timeline) -> None:
         self.timeline = timeline
-        self._graph, self._mass = instant.graph, instant.mass
+        self._graph, self._mass = system.graph, system.mass
         steps = timeline.steps
-        self._value_solvers = StepSolvers(instant.edges, steps, instant.held)
-        self._density_solvers = StepSolvers(instant.edges, steps, instant.held)
-        self._steering = np.zeros((steps, self._graph.size))
+        self._value_solvers = StepSolvers(system.edges, steps, system.dirichlet)
+        self._density_solvers = StepSolvers(system.edges, steps, system.dirichlet)
+        self._drift_weights = np.zeros((steps, self._graph.size))
         self._by_new, self._by_past = np.zeros((2, steps, len(self._mass)))
 
-    def set(self, k: int, tangent: Tangent, slopes: tuple[np.ndarray, np.ndarray]) -> None:
+    def set(self, k: int, jacobian: Jacobian, slopes: tuple[np.ndarray, np.ndarray]) -> None:
         """Take the derivatives in step k. `slopes` are those of its stage's density."""
         timeline, dt = self.timeline, self.timeline.dt
         self._by_new[k], self._by_past[k] = slopes
-        self._steering[k] = dt * tangent.steering
-        rates = tangent.value_rates
+        self._drift_weights[k] = dt * jacobian.drift_weights
+        rates = jacobian.value_rates
         diagonal = self._mass / (1 - timeline.value_lag(k)) + dt * rates.leaving
         self._value_solvers.set(k, diagonal, -dt * rates.outgoing)
-        rates = tangent.density_rates
-        diagonal = self._mass / self._by_new[k] + dt * (rates.leaving + tangent.loss)
+        rates = jacobian.density_rates
+        diagonal = self._mass / self._by_new[k] + dt * (rates.leaving + jacobian.loss)
         self._density_solvers.set(k, diagonal, -dt * rates.incoming)
 
     def backward(self, defect: np.ndarray) -> np.ndarray:
@@ -50,8 +50,10 @@ class Sweeps:
         rho, stages = np.zeros((2, *defect.shape))
         for k in range(timeline.steps):
             known = self._by_past[k] / self._by_new[k] * timeline.density_past(rho, k)
-            steered = self._graph.weighted_drop(self._steering[k], timeline.stage_values(u, k))
-            right = self._mass * (defect[k + 1] + rho[k] + known) - steered
+            diverted = self._graph.weighted_drop(
+                self._drift_weights[k], timeline.stage_values(u, k)
+            )
+            right = self._mass * (defect[k + 1] + rho[k] + known) - diverted
             stages[k] = self._density_solvers.solve(k, right, rho[k])
             rho[k + 1] = stages[k] / self._by_new[k] - known
         stages[-1] = rho[-1]

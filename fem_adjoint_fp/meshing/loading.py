@@ -31,10 +31,24 @@ def load_mesh(
     max_vertices: float = MAX_VERTICES,
     comm: MPI.Comm = COMM_WORLD,
 ) -> MeshGeometry:
-    """Read a Gmsh mesh, or mesh a .geo script or a floor plan (.wkt, .geojson, .json). Collective.
+    """Read a Gmsh mesh, or mesh a .geo script or a floor plan. Collective.
 
-    `exits` adds boundaries to a flat 2-D mesh, as in `load_floor_plan`. `mesh_size` and
-    `max_vertices` apply where a mesh is generated.
+    Args:
+        path: A .msh, .geo, .wkt, .geojson or .json file.
+        exits: Boundaries to add to a flat 2-D mesh, as in `load_floor_plan`.
+        mesh_size: The length of an edge, where a mesh is generated.
+        max_vertices: The largest mesh that will be generated.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        A Firedrake mesh that knows its `physical_names`.
+
+    Raises:
+        ValueError, FileNotFoundError: The file cannot be used; the message names the cause.
+
+    Examples:
+        >>> fp.load_mesh("room.wkt", mesh_size=1).topological_dimension
+        2
     """
     file = Path(path)
 
@@ -68,8 +82,21 @@ def load_floor_plan(
 ) -> MeshGeometry:
     """Mesh the walkable area in a WKT or GeoJSON file, in metres. Collective.
 
-    `exits` maps names to segments (x1, y1, x2, y2), each of which snaps to the nearby wall.
-    Segments in a list are all named "exit". The rest of the boundary is named "wall".
+    Args:
+        path, mesh_size, max_vertices, comm: As for `load_mesh`.
+        exits: Named segments (x1, y1, x2, y2), each of which snaps to the nearby wall. Segments
+            in a list are all named "exit".
+
+    Returns:
+        A Firedrake mesh whose other boundaries are named "wall".
+
+    Raises:
+        ValueError, FileNotFoundError: The file or an exit cannot be used.
+
+    Examples:
+        >>> mesh = fp.load_floor_plan("room.wkt", {"door": (4, 1, 4, 2)}, mesh_size=1)
+        >>> list(fp.physical_names(mesh)["boundaries"])
+        ['door', 'wall']
     """
 
     def read() -> SimplexMesh:

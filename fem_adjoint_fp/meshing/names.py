@@ -15,7 +15,12 @@ _ATTRIBUTE = "fem_adjoint_fp_physical_names"
 
 
 def physical_names(mesh: MeshGeometry) -> PhysicalNames:
-    """A copy of the names, fit for JSON: {"boundaries": {name: ids}, "regions": {name: ids}}."""
+    """Return a copy of the ids of each named boundary and region of `mesh`, fit for JSON.
+
+    Examples:
+        >>> fp.physical_names(V.mesh())
+        {'boundaries': {}, 'regions': {}}
+    """
     return _copy(mesh.topology_dm.getAttr(_ATTRIBUTE) or {})
 
 
@@ -28,9 +33,13 @@ def set_physical_names(
 
 
 def boundary_ids(mesh: MeshGeometry, where: Where) -> dict[str, tuple[int, ...] | None]:
-    """The facet ids of each distinct item of `where`, keyed by its label. Collective.
+    """Return the ids of facets of `mesh`, by the label of each item of `where`. Collective.
 
-    An item is a physical name, an id, or "on_boundary", which maps to None.
+    An item is a name, an id, or "on_boundary", which maps to None. Any other raises ValueError.
+
+    Examples:
+        >>> fp.boundary_ids(V.mesh(), [2, "on_boundary"])
+        {'2': (2,), 'on_boundary': None}
     """
     groups = _Groups(mesh, "boundary", FACET_LABEL, physical_names(mesh)["boundaries"])
     found: dict[str, tuple[int, ...] | None] = {}
@@ -48,7 +57,14 @@ def boundary_ids(mesh: MeshGeometry, where: Where) -> dict[str, tuple[int, ...] 
 
 
 def region_ids(mesh: MeshGeometry, where: Where) -> dict[str, tuple[int, ...]]:
-    """The cell ids of each distinct name or id in `where`, keyed by its label. Collective."""
+    """Return the ids of cells of `mesh`, by the label of each name or id in `where`. Collective.
+
+    An unknown one raises ValueError.
+
+    Examples:
+        >>> fp.region_ids(fp.load_mesh("meshes/two_door_room.msh"), "room")
+        {'room': (4,)}
+    """
     groups = _Groups(mesh, "region", CELL_LABEL, physical_names(mesh)["regions"])
     return dict(groups.look_up(item) for item in groups.items(where))
 

@@ -9,9 +9,9 @@ from firedrake import Constant, Function
 
 from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.space import require_field
+from ..equations.density import ROUND_OFF, is_negative
 from ..generator import Generator
 from ..schemes import Scheme
-from ..stepping.density import ROUND_OFF
 
 
 def require_generator(generator: Generator) -> None:
@@ -73,7 +73,7 @@ def require_density(rho: Function, max_density: float | None = None, name: str =
     lowest, highest = smallest(comm, values), largest(comm, values)
     if not np.isfinite(lowest + highest):
         raise ValueError(f"the density {name} holds NaN or infinity; check its formula")
-    if lowest < -ROUND_OFF * max(highest, 0):
+    if is_negative(lowest, highest):
         raise ValueError(
             f"the density {name} is negative ({lowest:.6g}); start from non-negative values, and "
             "interpolate them, since a projection can undershoot"

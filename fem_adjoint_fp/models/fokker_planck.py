@@ -5,31 +5,54 @@ from typing import Any
 import ufl
 from firedrake import Constant, Function
 
-from ..boundary import DENSITY_CONDITIONS, Condition, Conditions, checked_conditions, held_vertices
+from ..boundary import Condition, Conditions
+from ..coefficients import Data
+from ..discrete.linear import SolverOptions
 from ..discrete.parallel import largest
 from ..discrete.space import vertex_integral
-from ..expressions import Data
+from ..equations.conditions import BoundaryConditions
+from ..equations.density import DensityEquation
 from ..generator import Generator
 from ..schemes import Problem
-from ..stepping.density import DensityEquation
-from ..stepping.exchanges import density_exchanges
-from ..stepping.linear import SolverOptions
+from ..stepping.explicit import BY_ORDER, RungeKutta
+from ..stepping.implicit_density import ImplicitDensity
 from .arguments import (
     checked_clock,
+    checked_flag,
     checked_order,
     require_density,
     require_generator,
     require_positive,
 )
-from .density_model import DensityModel
+from .model import Model
 
 
-class FokkerPlanck(DensityModel):
-    """Steps the density `rho` in place, with the drift -D_pH(x, Du).
+class FokkerPlanck(Model):
+    """ρ_t + A'(u)* ρ = source, that is ρ_t - div(ρ D_pH(x, Du)) - div(ε Dρ) = source.
 
-    `u` is read at each step, and may be left out where H is linear in p. With `max_density`, at
-    which the drift must vanish, the density also stays below that value.
+    Args:
+        generator: A.
+        rho: The density, which is stepped in place.
+        u: The value function, read at each step. It may be left out where H is linear in p.
+        bcs: `Absorbing`, `Inflow` and `DirichletBC`. Other boundaries are walls.
+        source: A number, UFL, a function of any of `x`, `t` and `rho`, or `Nonlocal`.
+        max_density: A bound that ρ keeps. The drift must vanish there.
+        t: A Constant that the model keeps at its time, for your own UFL.
+        implicit: Whether steps are implicit, and so may have any size.
+        order: 1 or 2; by default the scheme's highest.
+        solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+
+    Raises:
+        ValueError: `rho` is out of range, or a condition does not suit a density.
+
+    Examples:
+        >>> model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho, bcs=fp.Absorbing(2))
+        >>> model.run(0.1)
+        >>> print(round(model.outflow["2"], 3))
+        0.1
     """
+
+    _KIND = "FokkerPlanck"
 
     def __init__(
         self,
@@ -55,18 +78,18 @@ class FokkerPlanck(DensityModel):
             max_density = require_positive(max_density, "max_density")
         require_density(rho, max_density)
         t, order = checked_clock(t), checked_order(order, generator.scheme)
-        conditions = checked_conditions(bcs, generator.V, DENSITY_CONDITIONS, "the density")
-        held = held_vertices(generator.V, conditions)
-        operator = generator.operator(u, rho, t, max_density=max_density, held=held)
+        conditions = BoundaryConditions(generator.V, bcs)
+        operator = conditions.operator(generator, u, rho, t, max_density)
         if max_density is not None:
             _require_standstill(operator.problem, max_density)
-        self.generator, self.u = generator, u
-        exchanges, pins = density_exchanges(operator.problem, t, conditions, source)
-        equation = DensityEquation(operator, exchanges, pins, order)
-        super().__init__(equation, t, implicit, SolverOptions(solver_parameters, options_prefix))
-
-    def fields(self) -> dict[str, Function]:
-        return super().fields() | ({} if self.u is None else {"value function": self.u})
+        self.generator, self.u, self.rho = generator, u, rho
+        density = DensityEquation.under(conditions, operator, order, t, source)
+        super().__init__(
+            ImplicitDensity(density, t, SolverOptions(solver_parameters, options_prefix))
+            if checked_flag(implicit, "implicit")
+            else RungeKutta([density], t, BY_ORDER[order]),
+            order,
+        )
 
 
 def _require_standstill(problem: Problem, max_density: float) -> None:

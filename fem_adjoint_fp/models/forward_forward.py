@@ -1,4 +1,4 @@
-"""The forward-forward mean-field game u_t + A(u) = g(ρ), ρ_t + A'(u)* ρ = 0."""
+"""The forward-forward mean-field game of Gomes, Nurbekyan and Sedjro (2016)."""
 
 from functools import reduce
 from typing import Any
@@ -8,36 +8,31 @@ import ufl
 from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
-from ..boundary import (
-    DENSITY_CONDITIONS,
-    VALUE_CONDITIONS,
-    Conditions,
-    StateConstraint,
-    checked_conditions,
-    constrained_facets,
-    held_vertices,
-)
+from ..boundary import Conditions
+from ..coefficients import Data, Term
 from ..discrete import cells
+from ..discrete.linear import SolverOptions
 from ..discrete.space import vertex_integral
+from ..equations.conditions import FOR_GAME, BoundaryConditions
+from ..equations.density import DensityEquation
+from ..equations.flux_correction import CoupledCorrection
+from ..equations.value import ValueEquation
 from ..errors import NotContracting, StepTooLarge
-from ..expressions import Data, Term
 from ..generator import Generator
-from ..operators import Operator
-from ..stepping.correction import CoupledCorrection
-from ..stepping.density import DensityEquation
-from ..stepping.exchanges import density_exchanges
-from ..stepping.explicit import SSP_RK3
+from ..schemes.operator import Operator
+from ..stepping.controller import Integrator
+from ..stepping.explicit import SSP_RK3, RungeKutta
+from ..stepping.implicit_density import ImplicitDensity
 from ..stepping.implicit_value import ImplicitValue
-from ..stepping.linear import SolverOptions
-from ..stepping.value import ValueEquation
 from .arguments import (
     checked_clock,
+    checked_flag,
     checked_order,
     require_density,
     require_generator,
     require_value_function,
 )
-from .density_model import DensityModel
+from .model import Model
 
 # In cells crossed by a wave. Central differences are stable under SSP-RK3 up to √3.
 _STABLE_CROSSING = 1.7
@@ -49,12 +44,31 @@ def _logarithm(rho: Expr) -> Expr:
     return ufl.ln(rho)
 
 
-class ForwardForwardMFG(DensityModel):
-    """Steps the value function `u` and the density `rho` together, in place. `coupling` is g.
+class ForwardForwardMFG(Model):
+    """u_t + A(u) = coupling and ρ_t + A'(u)* ρ = source, both forward in time.
 
-    `bcs` and `source` are the density's, and `value_bcs` holds a `DirichletBC` for u. A
-    `StateConstraint` may stand in either.
+    Args:
+        generator: A.
+        u, rho: The value function and the density, which are stepped in place.
+        coupling, source: As the source of `FokkerPlanck`. The default coupling is ln ρ.
+        bcs, value_bcs: The conditions of ρ and of u. A `StateConstraint` may stand in either.
+        t: A Constant that the model keeps at its time, for your own UFL.
+        implicit: Whether steps are implicit, and so may have any size.
+        order: 1 or 2; by default the scheme's highest.
+        solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+
+    Raises:
+        ValueError: A field is out of range, or a condition does not suit its field.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: dot(p, p) / 2)
+        >>> game = fp.ForwardForwardMFG(generator, Function(V), rho)
+        >>> game.run(0.1)
+        >>> print(round(game.mass, 12))
+        1.0
     """
+
+    _KIND = "ForwardForwardMFG"
 
     def __init__(
         self,
@@ -76,47 +90,61 @@ class ForwardForwardMFG(DensityModel):
         require_value_function(u)
         require_density(rho)
         V, t, order = generator.V, checked_clock(t), checked_order(order, generator.scheme)
-        for_rho = checked_conditions(bcs, V, (*DENSITY_CONDITIONS, StateConstraint), "the density")
-        for_u = checked_conditions(value_bcs, V, VALUE_CONDITIONS, "the value function")
-        both = for_rho + for_u
-        operator = generator.operator(
-            u, rho, t, constrained=constrained_facets(V, both), held=held_vertices(V, both)
-        )
-        self.generator, self.u = generator, u
+        conditions = BoundaryConditions(V, bcs, value_bcs, FOR_GAME)
+        operator = conditions.operator(generator, u, rho, t)
+        self.generator, self.u, self.rho = generator, u, rho
         term = Term(coupling, "coupling", V, t, rho)
-        value = ValueEquation(operator, term, for_u, order)
-        exchanges, pins = density_exchanges(operator.problem, t, for_rho, source)
+        value = ValueEquation(conditions, operator, order, term)
+        density = DensityEquation.under(conditions, operator, order, t, source)
+        density.correction_type = CoupledCorrection
         options = SolverOptions(solver_parameters, options_prefix)
-        density = DensityEquation(operator, exchanges, pins, order, CoupledCorrection)
-        super().__init__(density, t, implicit, options, coupled=[value])
-        self._waves = _Waves(operator, coupling, term, t)
-        self._stages = SSP_RK3  # at order 1 too: Euler's method amplifies every wave
-        if implicit:
-            self._implicit_value = ImplicitValue(value, t, options)
+        integrator = (
+            _Strang(ImplicitValue(value, t, options), ImplicitDensity(density, t, options))
+            if checked_flag(implicit, "implicit")
+            else RungeKutta([value, density], t, SSP_RK3)  # Euler's method amplifies every wave.
+        )
+        super().__init__(_WaveLimited(integrator, _Waves(operator, coupling, term, t)), order)
 
-    def fields(self) -> dict[str, Function]:
-        return super().fields() | {"value function": self.u}
 
-    def _preferred_step(self) -> float:
-        return min(super()._preferred_step(), _PREFERRED_CROSSING * self._waves.crossing_time())
+class _Strang(Integrator):
+    """The splitting of Strang (1968), in which the coupling is explicit."""
 
-    def _step(self, starts: list[np.ndarray], time: float, dt: float) -> list[np.ndarray]:
-        if not self.implicit and dt > (limit := _STABLE_CROSSING * self._waves.crossing_time()):
-            raise StepTooLarge(dt, min(limit, *(item.safe_step for item in self._equations)))
-        return super()._step(starts, time, dt)
+    def __init__(self, value: ImplicitValue, density: ImplicitDensity) -> None:
+        self._value, self._density, self.solver = value, density, density.solver
+        self.equations, self.clock = [*value.equations, *density.equations], value.clock
 
-    def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
-        """Strang splitting, in which the coupling is explicit."""
-        if dt > self._waves.crossing_time():
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
+        self._value.step(starts[:1], time, dt / 2)
+        entered = self._density.step(starts[1:], time, dt)
+        self._value.step([self.equations[0].field.dat.data_ro.copy()], time + dt / 2, dt / 2)
+        return entered
+
+
+class _WaveLimited(Integrator):
+    """An integrator whose steps must also resolve the waves."""
+
+    def __init__(self, inner: Integrator, waves: "_Waves") -> None:
+        self._inner, self._waves, self.solver = inner, waves, inner.solver
+        self.equations, self.clock, self.is_implicit = (
+            inner.equations,
+            inner.clock,
+            inner.is_implicit,
+        )
+
+    def preferred_step(self) -> float:
+        return min(super().preferred_step(), _PREFERRED_CROSSING * self._waves.crossing_time())
+
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
+        crossing = self._waves.crossing_time()
+        if self.is_implicit and dt > crossing:
             raise NotContracting("the waves between u and the density are too fast for the step")
-        self._implicit_value.step(time, dt / 2)
-        ledger = self._implicit_density.step(time, dt)
-        self._implicit_value.step(time + dt / 2, dt / 2)
-        return [np.zeros(0), ledger]
+        if dt > (limit := _STABLE_CROSSING * crossing):
+            raise StepTooLarge(dt, min(limit, *(item.safe_step for item in self.equations)))
+        return self._inner.step(starts, time, dt)
 
 
 class _Waves:
-    """u and ρ exchange waves like sound, of speed² = ρ |∂(g - H)/∂ρ| |D²_pH|.
+    """u and ρ carry waves like sound, of speed² = ρ |∂(g - H)/∂ρ| |D²_pH|.
 
     Both derivatives are differences, since g may be Python code and D²_pH infinite at p = 0.
     """

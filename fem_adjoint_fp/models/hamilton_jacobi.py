@@ -2,22 +2,23 @@
 
 from typing import Any
 
-import numpy as np
 from firedrake import Constant, Function
 
-from ..boundary import (
-    VALUE_CONDITIONS,
-    Conditions,
-    checked_conditions,
-    constrained_facets,
-    held_vertices,
-)
-from ..expressions import Data, Term
+from ..boundary import Conditions
+from ..coefficients import Data, Term
+from ..discrete.linear import SolverOptions
+from ..equations.conditions import BoundaryConditions
+from ..equations.value import ValueEquation
 from ..generator import Generator
+from ..stepping.explicit import BY_ORDER, RungeKutta
 from ..stepping.implicit_value import ImplicitValue
-from ..stepping.linear import SolverOptions
-from ..stepping.value import ValueEquation
-from .arguments import checked_clock, checked_order, require_generator, require_value_function
+from .arguments import (
+    checked_clock,
+    checked_flag,
+    checked_order,
+    require_generator,
+    require_value_function,
+)
 from .model import Model
 
 
@@ -31,20 +32,37 @@ def value_equation(
     order: int | None,
 ) -> ValueEquation:
     require_value_function(u)
-    V = generator.V
-    conditions = checked_conditions(bcs, V, VALUE_CONDITIONS, "the value function")
-    operator = generator.operator(
-        u, rho, t, constrained=constrained_facets(V, conditions), held=held_vertices(V, conditions)
-    )
-    term = None if source is None else Term(source, "source", V, t, rho)
-    return ValueEquation(operator, term, conditions, checked_order(order, generator.scheme))
+    conditions = BoundaryConditions(generator.V, value_bcs=bcs)
+    operator = conditions.operator(generator, u, rho, t)
+    term = None if source is None else Term(source, "source", generator.V, t, rho)
+    return ValueEquation(conditions, operator, checked_order(order, generator.scheme), term)
 
 
 class HamiltonJacobi(Model):
-    """Steps the value function `u` in place, forward in time. `source` is g.
+    """u_t + A(u) = source, forward in time.
 
-    `rho` is a given density, for a Hamiltonian or a source that declares one.
+    Args:
+        generator: A.
+        u: The value function, which is stepped in place.
+        bcs: `StateConstraint` and `DirichletBC`. Other boundaries reflect paths.
+        source: The running cost: a number, UFL, or a function of any of `x`, `t` and `rho`.
+        rho: A given density, for a Hamiltonian or a source that declares one.
+        t: A Constant that the model keeps at its time, for your own UFL.
+        implicit: Whether steps are implicit, and so may have any size.
+        order: 1 or 2; by default the scheme's highest.
+        solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+
+    Raises:
+        ValueError: `u` is not finite, or a condition does not suit a value function.
+
+    Examples:
+        >>> u = Function(V)
+        >>> fp.HamiltonJacobi(fp.Generator(V, lambda x, p: dot(p, p) / 2), u, source=2).run(0.5)
+        >>> print(round(assemble(u * dx), 3))
+        1.0
     """
+
+    _KIND = "HamiltonJacobi"
 
     def __init__(
         self,
@@ -63,16 +81,10 @@ class HamiltonJacobi(Model):
         require_generator(generator)
         self.generator, self.u = generator, u
         t = checked_clock(t)
-        equation = value_equation(generator, u, bcs, source, rho, t, order)
-        super().__init__([equation], t, equation.order, implicit)
-        if implicit:
-            options = SolverOptions(solver_parameters, options_prefix)
-            self._implicit_value = ImplicitValue(equation, t, options)
-            self.solver = self._implicit_value.solver
-
-    def fields(self) -> dict[str, Function]:
-        return {"value function": self.u}
-
-    def _implicit_step(self, time: float, dt: float) -> list[np.ndarray]:
-        self._implicit_value.step(time, dt)
-        return [np.zeros(0)]
+        value = value_equation(generator, u, bcs, source, rho, t, order)
+        super().__init__(
+            ImplicitValue(value, t, SolverOptions(solver_parameters, options_prefix))
+            if checked_flag(implicit, "implicit")
+            else RungeKutta([value], t, BY_ORDER[value.order]),
+            value.order,
+        )

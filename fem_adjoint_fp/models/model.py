@@ -1,35 +1,90 @@
-"""A stepping model's run: the samples that it lands on, and what it writes there."""
+"""What every stepping model offers. Its controller, its runner and its restart do the work."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from firedrake import Constant, Function
 
-from ..discrete.parallel import anywhere
-from ..output import Recorder, progress_bar
+from ..discrete.parallel import total
+from ..equations.density import DensityEquation
+from ..output.checkpoint import Checkpoint
 from ..output.files import FilePath
-from ..output.recorder import Continuation
-from ..output.table import range_columns
+from ..output.table import budget_columns, range_columns
+from ..stepping.controller import Integrator, StepController
+from ..stepping.restart import Restart
+from ..stepping.run import Runner
+from ..stepping.semi_discrete import SemiDiscrete
 from .arguments import checked_flag, require_count, require_paths, require_positive
-from .interrupts import deferred_interrupts
-from .resumable import Resumable
-from .schedule import Schedule
 
 
-class Model(Resumable):
-    _stopping = False
+class Model:
+    """Equations with a clock. They step the caller's Functions in place.
 
-    @abstractmethod
-    def fields(self) -> dict[str, Function]:
-        """The fields that `run` writes, by name, at the present time."""
+    Attributes:
+        t: The clock, as a Constant for UFL.
+        metadata: The caller's own JSON values and P1 Functions, saved with the model.
+    """
 
-    def statistics(self) -> dict[str, float]:
-        """The row that `run` writes to the CSV table, at the present time."""
-        return range_columns(self._equations[-1].field)
+    _KIND: ClassVar[str]  # in checkpoints, so it never changes
+
+    def __init__(self, integrator: Integrator, order: int, subcycling: bool = False) -> None:
+        last = integrator.equations[-1]
+        self._density = last if isinstance(last, DensityEquation) else None
+        budget = self._density.budget if self._density else None
+        self._controller = StepController(integrator, budget, subcycling)
+        self._runner = Runner(self._controller)
+        self._restart = Restart(self._KIND, self._controller, self._runner)
+        self.t, self.order = integrator.clock, order
+        self.implicit = integrator.is_implicit or subcycling
+        self.V = self._controller.V
+        self.comm = self.V.mesh().comm
+        self.metadata: dict[str, Any] = {}
+        if integrator.solver is not None:
+            self.solver = integrator.solver
+
+    @property
+    def time(self) -> float:
+        """The clock, as a number. It may be set."""
+        return self._controller.time
+
+    @time.setter
+    def time(self, time: float) -> None:
+        self._controller.set_time(time)
+
+    @property
+    def mass(self) -> float:
+        """∫ρ dx. `mass` + sum(`outflow`.values()) - `produced` stays constant."""
+        density = self._require_density()
+        return total(self.comm, density.mass * density.field.dat.data_ro)
+
+    @property
+    def outflow(self) -> dict[str, float]:
+        """The mass that has left through each boundary with a condition; negative for an inflow."""
+        return self._require_density().budget.outflow
+
+    @outflow.setter
+    def outflow(self, outflow: dict[str, float]) -> None:
+        self._require_density().budget.outflow = outflow
+
+    @property
+    def produced(self) -> float:
+        """The mass that the source has added."""
+        return self._require_density().budget.produced
+
+    @produced.setter
+    def produced(self, produced: float) -> None:
+        self._require_density().budget.produced = produced
+
+    def advance(self, dt: float | None = None) -> float:
+        """Take one step of size `dt`, or of one that keeps the guarantees, and return its size.
+
+        Raises:
+            StepError, ConvergenceError: The step failed, and nothing has changed.
+        """
+        return self._controller.advance(None if dt is None else require_positive(dt, "dt"))
 
     def run(
         self,
@@ -42,14 +97,20 @@ class Model(Resumable):
         overwrite: bool = False,
         checkpoint: FilePath | None = None,
     ) -> None:
-        """Step to exactly `t_end`, calling `callback(model)` after each step.
+        """Step to a given time. A call that repeats one which was cut short keeps to its samples.
 
-        The folder `output` receives the state now and after each of `samples` equal intervals.
-        A later call appends. Without `dt`, no step is longer than one of those intervals.
+        Args:
+            t_end: The time on which the last step lands.
+            dt: The step. Without it steps are chosen, and none is longer than a sample's interval.
+            output: A folder for the state now and at each sample. A later call appends.
+            samples: The number of equal intervals up to `t_end`.
+            callback: Called with the model after each step.
+            overwrite: Whether to replace the results and checkpoints of other runs.
+            checkpoint: A file that is saved at each sample, and at Ctrl-C.
 
-        The file `checkpoint` is saved at the same times, and at Ctrl-C. A call with the `t_end`
-        and `samples` of one that was cut short keeps to that one's intervals. Results and
-        checkpoints of other runs are replaced only with `overwrite`.
+        Raises:
+            StepError, ConvergenceError: A step failed. The model keeps its last good state.
+            FileExistsError: `output` or `checkpoint` belongs to another run.
         """
         if not isinstance(t_end, Real | Constant) or not self.time <= float(t_end) < np.inf:
             raise ValueError(f"t_end must be a finite time, at least {self.time:g}; got {t_end!r}")
@@ -60,82 +121,68 @@ class Model(Resumable):
             dt = require_positive(dt, "dt")
         require_paths(output=output, checkpoint=checkpoint)
         overwrite = checked_flag(overwrite, "overwrite")
-        self._mesh.check()
+        self._controller.mesh.check()
         is_sampled = dt is None or output is not None or checkpoint is not None
-        schedule = self._schedule(float(t_end), samples, is_sampled)
-        recorder = None if output is None else self._recorder(output, overwrite, schedule)
-        file = None if checkpoint is None else self._claim(checkpoint, overwrite)
-        self._stopping = False
-        if schedule.intervals:  # A call that takes no step leaves an earlier one unfinished.
-            self._unfinished = schedule
-        with deferred_interrupts(active=file is not None) as signals:
-            self._follow(schedule, dt, callback, recorder, file, signals)
-            if file is not None and anywhere(self.comm, bool(signals)):
-                raise KeyboardInterrupt(
-                    f"stopped at t = {self.time:.6g}; the state is saved in {file}"
-                )
+        schedule = self._runner.schedule(float(t_end), samples, is_sampled)
+        recorder = None if output is None else self._runner.recorder(output, overwrite, schedule)
+        file = None if checkpoint is None else self._restart.claim(checkpoint, overwrite)
+        save = None if file is None else lambda: self._write(file)
+        if self._runner.follow(
+            schedule,
+            dt,
+            after_step=lambda: callback is None or callback(self),
+            recorder=recorder,
+            sample=lambda: (self.fields(), self.statistics()),
+            save=save,
+        ):
+            raise KeyboardInterrupt(f"stopped at t = {self.time:.6g}; the state is saved in {file}")
 
     def stop(self) -> None:
         """From a callback, on any rank: end `run` after this step, with a last sample."""
-        self._stopping = True
+        self._runner.is_stopping = True
 
-    def _schedule(self, t_end: float, samples: int, is_sampled: bool) -> Schedule:
-        intervals, old = samples if is_sampled else 1, self._unfinished
-        is_same_call = old and old.end == t_end and old.intervals in (samples, intervals)
-        if old and is_same_call and old.start <= self.time:
-            return old
-        return Schedule(self.time, t_end, 0 if t_end == self.time else intervals)
+    def fields(self) -> dict[str, Function]:
+        """The fields that `run` writes, by name, at the present time."""
+        if self._density is None:
+            return {"value function": self._controller.equations[-1].field}
+        self._controller.refresh()
+        fields = {"density": self._density.field, "velocity": self._density.velocity()}
+        return fields | self._state()
 
-    def _recorder(self, folder: FilePath, overwrite: bool, schedule: Schedule) -> Recorder:
-        old, repeats = self._unfinished, self.time
-        if old is not None:
-            # A kill between a sample and its checkpoint leaves one sample too many.
-            repeats = old.end if old is schedule else old.time_after(self.time)
-        continuation = Continuation(self._bookmarks, self.time, repeats)
-        recorder = Recorder(folder, self.comm, overwrite, continuation)
-        self._mark(recorder)
-        return recorder
+    def statistics(self) -> dict[str, float]:
+        """The row that `run` writes to the CSV table, at the present time."""
+        extremes = range_columns(self._controller.equations[-1].field)
+        if self._density is None:
+            return extremes
+        produced = self.produced if None in self._density.budget.labels else None
+        return budget_columns(self.mass, self.outflow, produced) | extremes
 
-    def _follow(
-        self,
-        schedule: Schedule,
-        dt: float | None,
-        callback: Callable[[Self], Any] | None,
-        recorder: Recorder | None,
-        file: Path | None,
-        signals: list[int],
-    ) -> None:
-        """Step along `schedule`, until its end, a call of `stop`, or a signal."""
-        targets = schedule.times_from(self.time)
-        if file is not None:
-            self._write(file)  # before any sample, so that whatever a kill leaves can be resumed
-        if recorder is not None and (recorder.is_empty or targets[0] == self.time):
-            self._record(recorder)
-        halted = False
-        with progress_bar(self.comm, self.time, schedule.end) as show:
-            for target in (time for time in targets if time > self.time):
-                while self.time < target and not halted:
-                    self._advance_toward(target, dt, schedule.end - schedule.start)
-                    show(self.time)
-                    if callback is not None:
-                        callback(self)
-                    halted = anywhere(self.comm, self._stopping or bool(signals))
-                if recorder and (self.time >= target or anywhere(self.comm, self._stopping)):
-                    self._record(recorder)
-                if self.time >= schedule.end:
-                    self._unfinished = None
-                if file is not None:
-                    self._write(file)
-                if halted:
-                    return
-        if self._unfinished is schedule:
-            self._unfinished = None
+    def save(self, path: FilePath, overwrite: bool = False) -> None:
+        """Write a checkpoint to `path`. Without `overwrite`, it replaces only this model's own."""
+        self._write(self._restart.claim(path, checked_flag(overwrite, "overwrite")))
 
-    def _record(self, recorder: Recorder) -> None:
-        self._refresh()
-        recorder.record(self.time, self.fields(), self.statistics())
-        self._mark(recorder)
+    def restore(self, checkpoint: Checkpoint | FilePath) -> None:
+        """Take the fields, time, mass budget, `metadata` and schedule of `checkpoint`.
 
-    def _mark(self, recorder: Recorder) -> None:
-        bookmark = recorder.bookmark()
-        self._bookmarks[bookmark.identity] = bookmark
+        Raises:
+            ValueError: It is damaged, or of another model or mesh. Nothing has changed.
+        """
+        if not isinstance(checkpoint, Checkpoint):
+            checkpoint = Checkpoint(checkpoint, self.comm)
+        self._restart.read(checkpoint, self._state(), self.metadata)
+
+    def semi_discrete(self) -> SemiDiscrete:
+        """The system of ODEs in the vertex values, for any other integrator."""
+        return SemiDiscrete(self._controller.equations, self.t)
+
+    def _write(self, file: Path) -> None:
+        self._restart.write(file, self._state(), self.metadata)
+
+    def _state(self) -> dict[str, Function]:
+        fields = {"density": getattr(self, "rho", None), "value function": getattr(self, "u", None)}
+        return {name: field for name, field in fields.items() if field is not None}
+
+    def _require_density(self) -> DensityEquation:
+        if self._density is None:
+            raise AttributeError(f"{self._KIND} steps no density, so it has no mass budget")
+        return self._density

@@ -1,16 +1,16 @@
-"""The stationary density: A'(u)* ρ = 0 with ∫ρ = 1."""
+"""The stationary density: A'(u)* ρ = 0 with ∫ρ = 1, by inverse iteration (Wielandt, 1944)."""
 
 from typing import Any
 
 import numpy as np
-from firedrake import Function
+from firedrake import Constant, Function
 
+from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
+from ..equations.density import DensityEquation
 from ..generator import Generator
-from ..operators import Operator
-from ..stepping.correction import Correction
-from ..stepping.linear import EdgeSolver, SolverOptions
+from ..stepping.controller import Integrator, StepController
 from .arguments import checked_order, require_generator
 
 # An implicit step of this many of the fastest jumps. Rounding hides slower processes.
@@ -31,9 +31,24 @@ def stationary_density(
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
 ) -> Function:
-    """The non-negative density of mass 1 that the drift -D_pH(x, Du) leaves unchanged.
+    """Solve A'(u)* ρ = 0 with ∫ρ = 1, between walls.
 
-    All boundaries are walls. Raises ValueError if there is more than one such density.
+    Args:
+        generator: A. Its drift may not depend on the density.
+        u: The value function. It may be left out where H is linear in p.
+        order: 1 or 2; by default the scheme's highest.
+        solver_parameters, options_prefix: Amend and name the solver's PETSc options.
+
+    Returns:
+        The density, which is nowhere negative.
+
+    Raises:
+        ValueError: There is more than one such density.
+
+    Examples:
+        >>> rho = fp.stationary_density(fp.Generator(V, lambda x, p: -p[0], viscosity=1))
+        >>> print(round(assemble(x * rho * dx), 2))  # 1 / (e - 1)
+        0.58
     """
     require_generator(generator)
     order = checked_order(order, generator.scheme)
@@ -45,33 +60,44 @@ def stationary_density(
             "implicit=True until the density settles, or use solve_ergodic_mfg for a game"
         )
     options = SolverOptions(solver_parameters, options_prefix)
-    limit = _LongTimeLimit(operator, options)
+    equation = DensityEquation(operator, order)
+    limit = _LongTimeLimit(equation, options)
     density = _unique_density(limit, operator.rates)
     if order == 2:
-        density = _corrected(limit, operator, options, density)
+        density = _corrected(limit, equation, options, density)
     rho.dat.data_wo[:] = density
     return rho
 
 
-class _LongTimeLimit:
-    """Inverse iteration. For monotone rates each iterate is an implicit step, and so positive."""
+class _LongTimeLimit(Integrator):
+    """For monotone rates each iterate is an implicit step, and so positive."""
 
-    def __init__(self, operator: Operator, options: SolverOptions, pivoting: bool = False) -> None:
-        self.mass, self.comm = operator.edges.mass, operator.edges.comm
-        self._solver = EdgeSolver(operator.edges, options, nearly_singular=True, pivoting=pivoting)
-        fastest = operator.shortest_time(operator.rates.leaving)
-        self._dt = _LONG_STEP * fastest if np.isfinite(fastest) else 1
+    def __init__(
+        self, equation: DensityEquation, options: SolverOptions, pivoting: bool = False
+    ) -> None:
+        self.equations, self.clock = [equation], Constant(0.0)
+        self.mass, self.comm, self._values = equation.mass, equation.comm, equation.field.dat
+        self._solver = EdgeSolver(
+            equation.operator.edges, options, nearly_singular=True, pivoting=pivoting
+        )
+        equation.refresh()
+        self._dt = _LONG_STEP * equation.safe_step if np.isfinite(equation.safe_step) else 1
 
     def use(self, rates: Rates) -> None:
         self._solver.set(self.mass + self._dt * rates.leaving, -self._dt * rates.incoming)
 
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
+        density = self._solver.solve(self.mass * starts[0])
+        self._values.data_wo[:] = density / total(self.comm, self.mass * density)
+        self._is_moving = self.distance(self._values.data_ro, starts[0]) > _SETTLED
+        return 0.0
+
     def of(self, density: np.ndarray) -> np.ndarray:
-        for _ in range(_MAX_STEPS):
-            previous, density = density, self._solver.solve(self.mass * density)
-            density /= total(self.comm, self.mass * density)
-            if not self.distance(density, previous) > _SETTLED:
-                break
-        return density
+        self._values.data_wo[:] = density
+        StepController(self).settle(
+            self._dt, lambda dt: dt if self._is_moving else None, _MAX_STEPS
+        )
+        return self._values.data_ro.copy()
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> float:
         return total(self.comm, self.mass * np.abs(first - second))
@@ -91,16 +117,16 @@ def _unique_density(limit: _LongTimeLimit, rates: Rates) -> np.ndarray:
 
 
 def _corrected(
-    limit: _LongTimeLimit, operator: Operator, options: SolverOptions, density: np.ndarray
+    limit: _LongTimeLimit, equation: DensityEquation, options: SolverOptions, density: np.ndarray
 ) -> np.ndarray:
     """The Galerkin density if it is nowhere negative; else the viscosity goes back as jumps."""
-    graph, monotone, no_loss = operator.edges.graph, operator.rates, np.zeros(len(density))
-    accurate = Correction(operator, no_loss, pinned=no_loss > 0).rates
+    operator, graph = equation.operator, equation.graph
+    monotone, accurate = operator.rates, equation.correction.rates
     viscosity = monotone.outgoing - accurate.outgoing
     if not anywhere(limit.comm, viscosity > 0):
         return density
     # Without noise a checkerboard is stationary too. This trace of viscosity, O(h²), damps it.
-    unlimited = _LongTimeLimit(operator, options, pivoting=True)
+    unlimited = _LongTimeLimit(equation, options, pivoting=True)
     unlimited.use(accurate.plus(0.1 * operator.edges.relative_size**2 * viscosity))
     galerkin = unlimited.of(density)
     if not anywhere(limit.comm, ~(galerkin >= 0)):

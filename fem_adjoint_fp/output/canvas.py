@@ -19,10 +19,13 @@ from .files import FilePath, require_room, write_whole
 
 
 class Canvas:
-    """The cells of a 1-D or 2-D mesh, collected on rank 0 for figures alone.
+    """The cells of the P1 space `V`, collected on rank 0 for figures alone.
 
     Every rank must construct it and call `collect`. Only the rank with `is_drawing` may `draw`.
-    A surface in space is seen from above.
+    A surface in space is seen from above, and a 3-D mesh raises ValueError.
+
+    Examples:
+        >>> fp.Canvas(V).save("density.png", {"density": rho})
     """
 
     def __init__(self, V: Space) -> None:
@@ -37,7 +40,7 @@ class Canvas:
         self._cells = self._joined(cell_vertices(V))
 
     def collect(self, field: Function) -> np.ndarray:
-        """A copy of all vertex values on rank 0; empty on the other ranks."""
+        """A copy of all vertex values of `field` on rank 0; empty on the other ranks."""
         require_field(field, "the field to draw")
         if field.function_space() != self._V:
             raise ValueError("the field to draw is on another mesh than the Canvas")
@@ -49,7 +52,7 @@ class Canvas:
         return x, values[self._cells.ravel()[first]]
 
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> Any:
-        """Draw collected `values` as a curve or in colour, and return matplotlib's artist."""
+        """Draw collected `values` into `axes` with matplotlib's `style`, and return the artist."""
         if self._cells.shape[1] == 2:
             return axes.plot(*self.profile(values), **style)[0]
         x, y = self._corners[:, :, 0].ravel(), self._corners[:, :, 1].ravel()
@@ -59,7 +62,7 @@ class Canvas:
         return axes.tripcolor(triangles, values[self._cells.ravel()], shading="gouraud", **style)
 
     def save(self, path: FilePath, fields: Mapping[str, Function]) -> None:
-        """Write a figure with one titled panel for each of `fields`. Collective."""
+        """Write to `path` a figure with one titled panel for each of `fields`. Collective."""
         panels = {title: self.collect(field) for title, field in fields.items()}
         on_first_rank(self._comm, lambda: self._save(path, panels))
 

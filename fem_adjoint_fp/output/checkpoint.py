@@ -31,12 +31,23 @@ _HDF5_FAILURES = (OSError, RuntimeError, LookupError, PETSc.Error)
 class Checkpoint:
     """What `model.save` or `model.run(checkpoint=...)` wrote, on any number of ranks. Collective.
 
-    Attributes:
+    Args:
         path: The file.
+        comm: The ranks that share the mesh.
+
+    Attributes:
         mesh: The mesh, with its physical names.
         fields: The "density" and the "value function", as far as the model has them.
         time: The model's time.
         metadata: The model's `metadata`.
+
+    Raises:
+        ValueError, FileNotFoundError: The file is damaged, of a later format, or missing.
+
+    Examples:
+        >>> fp.Hughes(rho, exits=2).save("state.h5")
+        >>> list(fp.Checkpoint("state.h5").fields)
+        ['density', 'value function']
     """
 
     def __init__(self, path: FilePath, comm: MPI.Comm = COMM_WORLD) -> None:

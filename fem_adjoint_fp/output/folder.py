@@ -1,14 +1,15 @@
-"""The names of the files in a folder of results."""
+"""A folder of results: the names of its files, and keeping them from being replaced unasked."""
 
 import os
 import re
+from collections.abc import Iterable
 from itertools import count
 from pathlib import Path
 
 from mpi4py import MPI
 
 from ..discrete.parallel import on_first_rank
-from .files import FilePath
+from .files import FilePath, discard, require_room
 
 SERIES = "solution.pvd"
 TABLE = "statistics.csv"
@@ -47,3 +48,24 @@ def unused_folder(path: FilePath, comm: MPI.Comm) -> Path:
         )
 
     return on_first_rank(comm, search)
+
+
+def require_unused(folder: Path, names: Iterable[str], cure: str) -> None:
+    """Refuse a folder that holds a series or one of the files `names`."""
+
+    def is_used() -> bool:
+        return holds_results(folder) or any(os.path.lexists(folder / name) for name in names)
+
+    if on_first_rank(MPI.COMM_WORLD, is_used):
+        raise FileExistsError(f"{folder} holds earlier results; {cure}.")
+
+
+def clear(folder: Path, names: Iterable[str]) -> None:
+    """Make `folder`, and remove the files that would tell of another run until this one ends."""
+
+    def remove() -> None:
+        for name in names:
+            require_room(folder / name)
+            discard(folder / name)
+
+    on_first_rank(MPI.COMM_WORLD, remove)

@@ -27,7 +27,12 @@ class Problem:
     rho: Function | None = None
     max_density: float | None = None
     constrained: Facets | None = None  # where a state constraint replaces the wall
-    held: np.ndarray | None = None  # marks the vertices with prescribed values
+    dirichlet: np.ndarray | None = None  # marks the vertices with prescribed values
+
+    @property
+    def held(self) -> np.ndarray | None:
+        """Another name of `dirichlet`."""
+        return self.dirichlet
 
     def galerkin_form(self, hamiltonian: Expr) -> ufl.Form:
         """The 1-form of `hamiltonian` - div(ε Du), with vertex quadrature."""
@@ -38,11 +43,20 @@ class Problem:
 
 
 class Discretization:
-    """A monotone generator: a UFL 1-form of cell integrals, and any jumps added to it.
+    """A monotone generator: a UFL 1-form, and any jumps added to it.
 
-    A scheme that is one form returns `Discretization(problem, form)`. Others override the methods,
-    which are called again whenever u or the data change. Whatever they compute is a frozen
-    coefficient: `derivative` does not see its dependence on u.
+    A subclass overrides the methods, which are called again whenever u or the data change. What
+    they compute is a frozen coefficient: `derivative` does not see its dependence on u.
+
+    Args:
+        problem: What the scheme was given.
+        form: The 1-form of A(u), with cell integrals only.
+        edges: The graph of the jumps, if it is wider than that of `problem`.
+
+    Examples:
+        >>> def galerkin(problem):
+        ...     form = problem.galerkin_form(problem.hamiltonian(grad(problem.u)))
+        ...     return fp.Discretization(problem, form)
     """
 
     watched: tuple[Expr, ...] = ()  # data that the rates follow, besides those of D_pH and ε
@@ -64,15 +78,15 @@ class Discretization:
         return rates
 
     def jump_form(self, added: np.ndarray) -> ufl.form.BaseForm:
-        """The 1-form Σ_ij added_ij (u_i - u_j) v_i of the rates that `monotone` added."""
+        """The 1-form Σ_ij added_ij (u_i - u_j) v_i of the rates that `monotone` has `added`."""
         return self.edges.drop_form(added, self.problem.u)
 
     def offset(self, added: np.ndarray) -> np.ndarray | None:
-        """A frozen term in each row of the residual. No density feels it."""
+        """A frozen term of the residual, given the `added` rates. No density feels it."""
         return None
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
-        """Second-order rates where an edge's `trust` is 1, and safer ones as it falls to 0."""
+        """The form's `rates` where an edge's `trust` is 1, nearing the `monotone` ones at 0."""
         raise NotImplementedError("a scheme of order 2 must define its accurate rates")
 
     def roughness(self) -> np.ndarray:
@@ -86,17 +100,24 @@ class Scheme(ABC):
     Attributes:
         order: The highest that it offers.
         imposes_constraints: Whether it honours `Problem.constrained`.
+
+    Examples:
+        >>> class Galerkin(fp.Scheme):  # monotone where diffusion dominates
+        ...     def discretize(self, problem):
+        ...         form = problem.galerkin_form(problem.hamiltonian(grad(problem.u)))
+        ...         return fp.Discretization(problem, form)
+        >>> fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0], 1, Galerkin()), rho).run(0.01)
     """
 
     order = 1
     imposes_constraints = False
 
     def check(self, problem: Problem) -> None:  # noqa: B027
-        """Raise ValueError now if no u, rho or t could let this scheme serve the problem."""
+        """Raise ValueError now if no u, rho or t could let this scheme serve the `problem`."""
 
     @abstractmethod
     def discretize(self, problem: Problem) -> Discretization:
-        """Build the forms, or raise ValueError if this scheme cannot serve the problem."""
+        """Build the forms, or raise ValueError if this scheme cannot serve the `problem`."""
 
 
 def discretized(scheme: Scheme, problem: Problem) -> Discretization:

@@ -1,4 +1,4 @@
-"""Upwind finite differences, on a uniform grid of intervals or right triangles."""
+"""Upwind differences (Achdou and Capuzzo-Dolcetta, 2010), on intervals or right triangles."""
 
 import numpy as np
 
@@ -18,7 +18,11 @@ class Upwind(Scheme):
     """For H = g + c|p + p₀|^α with α > 1, on uniform grids in 1-D and 2-D.
 
     |p + p₀|² becomes the sum of the squared descents toward the neighbours along the axes. The
-    viscosity, a scalar or a diagonal tensor, gets the three- or five-point Laplacian.
+    viscosity, a scalar or a diagonal tensor, gets the three- or five-point Laplacian. It is of
+    first order. Other problems raise ValueError.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: dot(p, p) / 2, scheme=fp.Upwind())
     """
 
     imposes_constraints = True

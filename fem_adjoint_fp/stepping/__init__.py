@@ -1,1 +1,1 @@
-"""Steps in time for a density and for a value function."""
+"""Time: explicit and implicit steps, their controller, the run and its restart."""

@@ -1,75 +1,57 @@
-"""Strong-stability-preserving Runge–Kutta steps: convex combinations of Euler steps."""
+"""Strong-stability-preserving Runge–Kutta steps (Shu and Osher, 1988).
+
+Each is a convex combination of Euler steps, and so keeps the bounds that those keep.
+"""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any
 
 import numba
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Constant
 
 from ..errors import StepTooLarge
+from .controller import Equation, Integrator
 
 # Each stage takes an Euler step, and keeps `weight` of its departure from the starting state. It
-# then stands at `fraction` of the step. Central fluxes need three stages: with two they grow.
+# then stands at `fraction` of the step.
 Stages = Sequence[tuple[float, float]]  # (weight, fraction)
 EULER: Stages = [(1, 1)]
+SSP_RK2: Stages = [(1, 1), (1 / 2, 1)]
 SSP_RK3: Stages = [(1, 1), (1 / 4, 1 / 2), (2 / 3, 1)]
+# Central fluxes need three stages: with two they grow.
+BY_ORDER = {1: EULER, 2: SSP_RK3}
 
 
-class Equation(Protocol):
-    field: Function
-    safe_step: float
+class RungeKutta(Integrator):
+    is_implicit = False
 
-    def refresh(self) -> None: ...
+    def __init__(self, equations: Sequence[Equation], clock: Constant, stages: Stages) -> None:
+        self.equations, self.clock, self._stages = equations, clock, stages
 
-    def follows(self, data: Constant) -> bool: ...
-
-    def preferred_step(self, implicit: bool) -> float: ...
-
-    def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray: ...
-
-    def rate(self, values: np.ndarray) -> np.ndarray: ...
-
-    def impose(self, values: np.ndarray) -> np.ndarray: ...
-
-    def check(self, values: np.ndarray) -> None: ...
-
-
-def runge_kutta(
-    equations: Sequence[Equation],
-    starts: Sequence[np.ndarray],
-    stages: Stages,
-    clock: Constant,
-    time: float,
-    dt: float,
-) -> list[np.ndarray]:
-    """Advance the fields, which equal `starts`, together. Return each equation's ledger."""
-    ledgers: list[np.ndarray] = []
-    for number, (weight, fraction) in enumerate(stages):
-        for equation in equations:
-            equation.refresh()
-            if dt > equation.safe_step * (1 + 1e-14):
-                raise StepTooLarge(dt, equation.safe_step)
-        if len(equations) == 1 and number == 0:
-            results = [equations[0].field.dat.data]  # in place: no other equation reads it
-        else:
-            results = [np.empty_like(start) for start in starts]
-        entered = [
-            equation.euler(start if number == 0 else equation.field.dat.data_ro, dt, result)
-            for equation, start, result in zip(equations, starts, results, strict=True)
-        ]
-        clock.assign(time + fraction * dt)
-        for k, (equation, start, result) in enumerate(zip(equations, starts, results, strict=True)):
-            values = equation.field.dat.data
-            if number > 0:
-                _blend(start, result, weight, values)
-                entered[k] = weight * (ledgers[k] + entered[k])
-            elif len(equations) > 1:
-                values[:] = result
-            entered[k] += equation.impose(values)
-            equation.check(values)
-        ledgers = entered
-    return ledgers
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
+        equations, entered = self.equations, 0.0
+        for number, (weight, fraction) in enumerate(self._stages):
+            for equation in equations:
+                equation.refresh()
+                if dt > equation.safe_step * (1 + 1e-14):
+                    raise StepTooLarge(dt, equation.safe_step)
+            in_place = len(equations) == 1 and number == 0  # no other equation reads the field
+            results = [equations[0].field.dat.data] if in_place else [*map(np.empty_like, starts)]
+            for equation, start, result in zip(equations, starts, results, strict=True):
+                values = start if number == 0 else equation.field.dat.data_ro
+                entered = entered + equation.euler(values, dt, result)
+            entered *= weight
+            self.clock.assign(time + fraction * dt)
+            for equation, start, result in zip(equations, starts, results, strict=True):
+                values = equation.field.dat.data
+                if number > 0:
+                    _blend(start, result, weight, values)
+                elif not in_place:
+                    values[:] = result
+                entered = entered + equation.impose(values)
+                equation.check(values)
+        return entered
 
 
 @numba.njit(cache=True)

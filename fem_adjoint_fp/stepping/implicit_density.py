@@ -1,15 +1,19 @@
-"""Implicit steps of a density, positive and conservative at any step size."""
+"""Implicit steps of a density, positive and conservative at any step size.
+
+Backward Euler, flux-corrected at order 2 toward the two-stage SDIRK method of Alexander (1977).
+"""
 
 import numpy as np
 from firedrake import Constant
 
+from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import anywhere, largest, total
 from ..discrete.rates import Rates
+from ..equations.density import DensityEquation
+from ..equations.flux_correction import Bounds
+from ..equations.implicit_limiter import dependence_bounds, iterative_limiter
 from ..errors import NotContracting, StepError
-from . import limiter
-from .density import DensityEquation
-from .linear import EdgeSolver, SolverOptions
-from .reach import reachable_bounds
+from .controller import Integrator
 
 # The diagonal of the L-stable, second-order, two-stage SDIRK method.
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
@@ -19,46 +23,41 @@ _MAX_PICARD_ITERATIONS = 60
 _LONGEST_STEP = 1e13
 
 
-class ImplicitDensity:
-    """Backward Euler; at order 2 corrected toward a Galerkin SDIRK step, within its reach."""
-
+class ImplicitDensity(Integrator):
     def __init__(self, equation: DensityEquation, clock: Constant, options: SolverOptions) -> None:
-        self._equation, self._clock = equation, clock
+        self._equation, self.equations, self.clock = equation, [equation], clock
         self._monotone = _System(equation, options)
         self._accurate = _System(equation, options) if equation.order == 2 else None
         self.solver = self._monotone.solver.solver
 
-    def step(self, time: float, dt: float) -> np.ndarray:
-        """Advance the density from `time`, and return the ledger."""
-        equation = self._equation
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
+        equation, (start,), end = self._equation, starts, time + dt
         field, mass = equation.field, equation.mass
-        start = field.dat.data_ro.copy()
-        end = time + dt
-        self._clock.assign(end)
-        pinned_end = start.copy()
-        equation.impose(pinned_end)
+        self.clock.assign(end)
+        given = start.copy()
+        equation.impose(given)
         if equation.order == 2:
-            self._clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
+            self.clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
         dt = self._resolvable(dt)
 
-        density = self._backward_euler(start, pinned_end, dt)
+        density = self._backward_euler(start, given, dt)
         moved = dt * equation.operator.rates.fluxes(density)
-        entered = [dt * exchange.inflow(density) for exchange in equation.exchanges]
-        if equation.pins:
-            # What would have gathered at the pinned vertices, for the ledger of imposing them.
-            free = start + (equation.graph.net(moved) + equation.gathered(entered)) / mass
-            density = np.where(equation.pinned, free, density)
+        entered = [dt * flux.inflow(density) for flux in equation.fluxes]
+        if equation.conditions:
+            # What would have gathered at the Dirichlet vertices, for the mass budget.
+            free = start + (equation.graph.net(moved) + equation.fluxes.summed(entered)) / mass
+            density = np.where(equation.dirichlet, free, density)
         highest = equation.max_density
         if highest is not None and anywhere(equation.comm, density > highest):
             density = self._within_range(start, moved, entered)
         if self._accurate is not None:
-            density = self._corrected(start, density, pinned_end, moved, entered, dt)
+            density = self._corrected(start, density, given, moved, entered, dt)
 
-        self._clock.assign(end)
-        ledger = equation.ledger(entered) + equation.impose(density)
+        self.clock.assign(end)
+        balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
         equation.check(density, self._monotone.tolerance)
         field.dat.data_wo[:] = density
-        return ledger
+        return balance
 
     def _resolvable(self, dt: float) -> float:
         """A closed system has come to rest after the longest step, and stays so."""
@@ -72,15 +71,15 @@ class ImplicitDensity:
             )
         return min(dt, longest)
 
-    def _backward_euler(self, start: np.ndarray, pinned_end: np.ndarray, dt: float) -> np.ndarray:
+    def _backward_euler(self, start: np.ndarray, given: np.ndarray, dt: float) -> np.ndarray:
         """Each Picard iterate solves with an M-matrix, so it keeps the sign and the mass."""
         equation, field = self._equation, self._equation.field
         changes = []
         while True:
             equation.refresh()
             self._monotone.prepare(equation.operator.rates, None, dt)
-            gain = equation.gathered([exchange.gain for exchange in equation.exchanges])
-            density = self._monotone.solve(start, dt * gain, pinned_end)
+            gain = equation.fluxes.gain()
+            density = self._monotone.solve(start, dt * gain, given)
             equation.check(np.minimum(density, equation.max_density or np.inf), 1e-9)
             if not equation.is_nonlinear:
                 return density
@@ -97,23 +96,23 @@ class ImplicitDensity:
     ) -> np.ndarray:
         """The iteration meets max_density only to its tolerance; hold back the fluxes past it."""
         equation = self._equation
-        supplied = equation.gathered(entered)
-        net = equation.graph.net(moved) + supplied
-        equation.check(np.where(equation.pinned, 0, start + net / equation.mass), 1e-7)
-        bounds = limiter.Bounds(np.zeros_like(start), np.full_like(start, np.inf))
-        bounds.restrict(equation.max_density, equation.pinned)
-        density, accepted = limiter.correct_fully(
-            equation.graph, equation.mass, start, moved, supplied, bounds
+        added = equation.fluxes.summed(entered)
+        net = equation.graph.net(moved) + added
+        equation.check(np.where(equation.dirichlet, 0, start + net / equation.mass), 1e-7)
+        bounds = Bounds(np.zeros_like(start), np.full_like(start, np.inf))
+        bounds.restrict(equation.max_density, equation.dirichlet)
+        density, accepted = iterative_limiter(
+            equation.graph, equation.mass, start, moved, added, bounds
         )
-        for exchange, amount in zip(equation.exchanges, entered, strict=True):
-            amount *= accepted[exchange.vertices]
+        for flux, amount in zip(equation.fluxes, entered, strict=True):
+            amount *= accepted[flux.vertices]
         return density
 
     def _corrected(
         self,
         start: np.ndarray,
         monotone: np.ndarray,
-        pinned_end: np.ndarray,
+        given: np.ndarray,
         moved: np.ndarray,
         entered: list[np.ndarray],
         dt: float,
@@ -121,17 +120,17 @@ class ImplicitDensity:
         """Returns the corrected density, and amends `entered` to match."""
         equation, graph, system = self._equation, self._equation.graph, self._accurate
         assert system is not None
-        reached = np.where(equation.pinned, pinned_end, monotone)
+        end = np.where(equation.dirichlet, given, monotone)
         if equation.is_nonlinear:
-            equation.field.dat.data_wo[:] = (start + reached) / 2
+            equation.field.dat.data_wo[:] = (start + end) / 2
             equation.refresh()
         rates, coupling = equation.correction.rates, equation.correction.coupling
         diagonal = SDIRK_DIAGONAL
         system.prepare(rates, coupling, diagonal * dt)
-        gain = diagonal * dt * equation.gathered([item.gain for item in equation.exchanges])
-        first = system.solve(start, gain, start + diagonal * (pinned_end - start))
-        second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, pinned_end)
-        bounds = reachable_bounds(equation, start, reached, dt)
+        gain = diagonal * dt * equation.fluxes.gain()
+        first = system.solve(start, gain, start + diagonal * (given - start))
+        second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
+        bounds = dependence_bounds(equation, start, end, dt)
         outside = (second < bounds.lower) | (second > bounds.upper)
         if equation.is_closed and not anywhere(equation.comm, outside):
             return second  # which the fluxes below would give, with dt times their rounding
@@ -141,19 +140,19 @@ class ImplicitDensity:
         if coupling is not None:
             correction += coupling * (graph.at_start(change) - graph.at_end(change))
         extras = [
-            dt * exchange.inflow(mean) - amount
-            for exchange, amount in zip(equation.exchanges, entered, strict=True)
+            dt * flux.inflow(mean) - amount
+            for flux, amount in zip(equation.fluxes, entered, strict=True)
         ]
-        density, accepted = limiter.correct_fully(
-            graph, equation.mass, monotone, correction, equation.gathered(extras), bounds
+        density, accepted = iterative_limiter(
+            graph, equation.mass, monotone, correction, equation.fluxes.summed(extras), bounds
         )
-        for exchange, amount, extra in zip(equation.exchanges, entered, extras, strict=True):
-            amount += accepted[exchange.vertices] * extra
+        for flux, amount, extra in zip(equation.fluxes, entered, extras, strict=True):
+            amount += accepted[flux.vertices] * extra
         return density
 
 
 class _System:
-    """Solves M (ρ - start) + dt (L* + loss) ρ = supplied, with a matrix kept while it can be."""
+    """Solves M (ρ - start) + dt (L* + loss) ρ = added, with a matrix kept while it can be."""
 
     def __init__(self, equation: DensityEquation, options: SolverOptions) -> None:
         self._equation = equation
@@ -177,23 +176,23 @@ class _System:
             diagonal -= equation.graph.row_sums(coupling)
             entries += coupling
         self._diagonal = diagonal
-        self.solver.set(diagonal, entries, equation.pinned if equation.pins else None)
+        self.solver.set(diagonal, entries, equation.dirichlet if equation.conditions else None)
 
-    def solve(self, start: np.ndarray, supplied: np.ndarray, pinned: np.ndarray) -> np.ndarray:
+    def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
         equation = self._equation
-        right = self._times_mass(start) + supplied
-        density = self.solver.solve(np.where(equation.pinned, self._diagonal * pinned, right))
-        density = np.where(equation.pinned, pinned, density)
+        right = self._times_mass(start) + added
+        density = self.solver.solve(np.where(equation.dirichlet, self._diagonal * given, right))
+        density = np.where(equation.dirichlet, given, density)
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
         rounding, previous = 4e-16 * total(equation.comm, np.abs(right)), np.inf
         while True:
             inflow = self._rates.net_inflow(density) - equation.loss * density
-            defect = self._times_mass(start - density) + supplied + self._dt * inflow
-            defect[equation.pinned] = 0
+            defect = self._times_mass(start - density) + added + self._dt * inflow
+            defect[equation.dirichlet] = 0
             lost = abs(total(equation.comm, defect))
             if not rounding < lost < previous / 2:
                 return density
-            density += np.where(equation.pinned, 0, self.solver.solve(defect))
+            density += np.where(equation.dirichlet, 0, self.solver.solve(defect))
             previous = lost
 
     def _times_mass(self, values: np.ndarray) -> np.ndarray:

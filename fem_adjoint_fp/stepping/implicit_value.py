@@ -1,4 +1,7 @@
-"""Implicit steps of a value function, by Newton's method in Firedrake's nonlinear solver."""
+"""Implicit steps of a value function, by a Jacobian-free Newton–Krylov method.
+
+See Knoll and Keyes (2004). The preconditioner is a step of policy iteration (Howard, 1960).
+"""
 
 import weakref
 
@@ -12,12 +15,13 @@ from firedrake import (
 )
 from firedrake.petsc import PETSc
 
+from ..discrete.linear import EdgeMatrix, SolverOptions, default_parameters, reason_name
 from ..discrete.matrices import Shell
 from ..discrete.parallel import largest, total
+from ..equations.value import ValueEquation
 from ..errors import NotContracting, StepError
+from .controller import Integrator
 from .implicit_density import SDIRK_DIAGONAL
-from .linear import EdgeMatrix, SolverOptions, default_parameters, reason_name
-from .value import ValueEquation
 
 _NEWTON = {
     "snes_type": "newtonls",
@@ -38,7 +42,7 @@ _ROUGH_TOLERANCE = 0.03
 _ROUGH_ITERATIONS = 6
 
 
-class ImplicitValue:
+class ImplicitValue(Integrator):
     """Backward Euler at order 1, and an L-stable SDIRK method at order 2.
 
     The derivative of the form preconditions. It leaves out how the stabilization follows u, which
@@ -46,7 +50,7 @@ class ImplicitValue:
     """
 
     def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
-        self._equation, self._clock = equation, clock
+        self._equation, self.equations, self.clock = equation, [equation], clock
         edges = equation.operator.edges
         self._matrix = EdgeMatrix(edges)
         self._matrix.set(edges.mass, np.zeros(edges.graph.size))
@@ -61,15 +65,15 @@ class ImplicitValue:
         self._proxy = proxy = weakref.proxy(self)
         self._jacobian = Shell(lambda x: proxy._differenced(x), edges.mass.shape).matrix(edges.comm)
 
-    def step(self, time: float, dt: float) -> None:
-        values = self._equation.field.dat
-        start = values.data_ro.copy()
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
+        values, (start,) = self._equation.field.dat, starts
         if self._equation.order == 2:
-            self._clock.assign(time + SDIRK_DIAGONAL * dt)
+            self.clock.assign(time + SDIRK_DIAGONAL * dt)
             self.solve(start, SDIRK_DIAGONAL * dt)
-            start += (1 / SDIRK_DIAGONAL - 1) * (values.data_ro - start)
-        self._clock.assign(time + dt)
+            start = start + (1 / SDIRK_DIAGONAL - 1) * (values.data_ro - start)
+        self.clock.assign(time + dt)
         self.solve(start, dt * (SDIRK_DIAGONAL if self._equation.order == 2 else 1))
+        return 0.0
 
     def solve_roughly(self, known: np.ndarray, dt: float) -> None:
         """Like `solve`, for a step on the way to a steady state: stop early, and give up early."""
@@ -87,7 +91,7 @@ class ImplicitValue:
         equation.impose(equation.field.dat.data)
         equation.refresh()
         guess = equation.field.dat.data_ro.copy()
-        self._known, self._dt = np.where(equation.pinned, guess, known), dt
+        self._known, self._dt = np.where(equation.dirichlet, guess, known), dt
         # Scaled to a relative change of u, so that the tolerances mean the same in any units.
         diagonal = 1 + dt * equation.operator.rates.leaving / equation.mass
         first_change = np.abs(self._known - guess + dt * equation.rate(guess)) / diagonal
@@ -95,7 +99,7 @@ class ImplicitValue:
         self._scale = 1 / (diagonal * self._size * np.sqrt(self._matrix.mat.getSize()[0]))
         self._unknown.array[:] = guess
         self._newton()
-        equation.field.dat.data_wo[:] = np.where(equation.pinned, guess, self._unknown.array_r)
+        equation.field.dat.data_wo[:] = np.where(equation.dirichlet, guess, self._unknown.array_r)
 
     def _differenced(self, direction: np.ndarray) -> np.ndarray:
         """The Jacobian's action."""
@@ -131,6 +135,6 @@ class ImplicitValue:
         self._base_defect = self._defect_at(self._base)
         graph = equation.operator.edges.graph
         rates = equation.operator.residual_rates(equation.order)
-        weight = np.where(equation.pinned, 0, self._scale * self._dt / equation.mass)
+        weight = np.where(equation.dirichlet, 0, self._scale * self._dt / equation.mass)
         entries = -graph.at_start(weight) * rates
         self._matrix.set(self._scale + weight * graph.row_sums(rates), entries)

@@ -1,18 +1,18 @@
-"""A model as a system of ODEs, with time left continuous."""
+"""A model as a system of ODEs, with time left continuous: the method of lines."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from firedrake import Constant
 
-from .explicit import Equation
+from .controller import Equation
 
 
 class SemiDiscrete:
     """y' = f(t, y), where y joins the vertex values that this rank owns (u first, then ρ).
 
     An instance is f, as `scipy.integrate.solve_ivp` expects it. A density follows the monotone
-    scheme, as its limiter needs a step. Pinned values stay as they are in y.
+    scheme, as its limiter needs a step. Dirichlet values stay as they are in y.
     """
 
     def __init__(self, equations: Sequence[Equation], clock: Constant) -> None:

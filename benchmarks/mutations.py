@@ -1,0 +1,68 @@
+"""Breaks the numerical core in one place at a time, and shows which test notices.
+
+Usage: python benchmarks/mutations.py [NUMBER ...]. The checkout itself is not changed.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from support import print_table
+
+ROOT = Path(__file__).resolve().parent.parent
+DENSITY = "equations models/test_fokker_planck.py"
+VALUE = "models/test_hamilton_jacobi.py"
+PARALLEL = "discrete/test_parallel.py"
+
+# The file, a piece of it, what replaces that, and the tests that should notice.
+MUTATIONS = [
+    ("equations/density.py", "(arriving - leaving[i]", "(arriving + leaving[i]", DENSITY),
+    ("equations/density.py", "leaving + self.loss,", "leaving,", DENSITY),
+    ("equations/density.py", "self.outflow[label] -=", "self.outflow[label] +=", DENSITY),
+    ("equations/fluxes.py", "self.gain + self.loss * density\n", "self.gain\n", DENSITY),
+    ("equations/fluxes.py", "ufl.max_value(ufl.dot(drift, normal), 0)", "abs(ufl.dot(drift, normal))", DENSITY),
+    ("equations/conditions.py", " | self._inner)", ")", DENSITY),
+    ("equations/flux_correction.py", "np.maximum(grown, density)),", "1.001 * np.maximum(grown, density)),", DENSITY),
+    ("equations/flux_correction.py", "density * (1 + dt * self.growth)", "density", DENSITY),
+    ("equations/flux_correction.py", " + coupling[k] * (change[i] - change[columns[k]])", "", DENSITY),
+    ("equations/flux_correction.py", "        graph.halo.update(shares)\n", "        shares[len(values) :] = 1\n", PARALLEL),
+    ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
+    ("equations/value.py", "self._load - self.operator", "-self.operator", VALUE),
+    ("stepping/explicit.py", "(1 / 4, 1 / 2)", "(1 / 4, 1)", DENSITY),
+    ("stepping/explicit.py", "entered *= weight", "entered *= 1", DENSITY),
+    ("stepping/implicit_density.py", "assign(time + dt / 2)", "assign(time + dt)", DENSITY),
+    ("stepping/implicit_density.py", "1 - 1 / np.sqrt(2)", "1 / 3", DENSITY),
+    ("stepping/implicit_value.py", "time + SDIRK_DIAGONAL * dt", "time + dt", VALUE),
+    ("stepping/controller.py", "step(starts, time + done * dt,", "step(starts, time,", "stepping/test_controller.py"),
+    ("stepping/controller.py", "self._restore(first, time)", "self._restore(starts, time)", "stepping/test_controller.py"),
+    ("schemes/edge_viscosity/scheme.py", "-np.minimum(rates.incoming, rates.outgoing), 0)", "-0.99 * np.minimum(rates.incoming, rates.outgoing), 0)", "test_generator.py"),
+    ("discrete/graph.py", "_add_at(edge_values, self._delivered_edges, self._deliver(pair_values))", "pass", PARALLEL),
+    ("crowds/demand_supply.py", "min(limits[0][k], limits[1][k])", "max(limits[0][k], limits[1][k])", "crowds"),
+    ("eikonal/hopf_lax.py", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
+    ("games/timeline.py", "self.dt / 2 if order == 2", "0 if order == 2", "games/test_games.py"),
+]  # fmt: skip
+
+
+def first_failure(file, old, new, tests):
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("fem_adjoint_fp", "tests", "demos", "meshes"):
+            shutil.copytree(ROOT / part, Path(folder, part))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        source = Path(folder, "fem_adjoint_fp", file)
+        assert source.read_text().count(old) == 1, f"{old!r} is not once in {file}"
+        source.write_text(source.read_text().replace(old, new))
+        command = [sys.executable, "-m", "pytest", "-xq", *(f"tests/{t}" for t in tests.split())]
+        environment = dict(os.environ, PYTHONPATH=folder)
+        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert run.returncode in (0, 1), run.stdout
+    return re.findall(r"^FAILED (\S+)", run.stdout, re.MULTILINE)[-1] if run.returncode else "NONE"
+
+
+if __name__ == "__main__":
+    numbers = list(map(int, sys.argv[1:])) or range(len(MUTATIONS))
+    rows = ([k, MUTATIONS[k][0], first_failure(*MUTATIONS[k])] for k in numbers)
+    print_table("Breaks, and the first test that fails", ["Number", "File", "Test"], rows)

@@ -1,0 +1,1 @@
+"""Crowds: speed laws, Hughes' model, and evacuations. Importing this starts no MPI."""

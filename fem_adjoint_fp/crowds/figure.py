@@ -1,0 +1,148 @@
+"""A figure of an evacuation: snapshots of the crowd above the curve of who is inside and out."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from firedrake import Function, SpatialCoordinate
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..discrete.parallel import on_first_rank
+from ..output.canvas import Canvas, save_figure
+from ..output.files import FilePath
+
+_WIDTH = 10  # inches
+
+
+class Crowd(Protocol):
+    """What is read from a model such as `Hughes`."""
+
+    rho: Function
+    u: Function
+    max_density: float
+    outflow: dict[str, float]
+
+    @property
+    def time(self) -> float: ...
+
+    @property
+    def mass(self) -> float: ...
+
+
+class CrowdFigure:
+    """Follows a `crowd` in 1-D or 2-D from its present state, which is the first snapshot.
+
+    Pass `record` as the callback of `run`. Every rank must make every call.
+
+    Attributes:
+        times: The recorded times.
+        masses: The mass inside at those times.
+        outflows: At each of them, the mass gone through each exit.
+        snapshots: The densities kept by `snapshot`, by time.
+        peak: The highest recorded density at each vertex.
+
+    Examples:
+        >>> crowd = fp.Hughes(rho, exits=2)
+        >>> figure = fp.CrowdFigure(crowd)
+        >>> crowd.run(0.5, callback=figure.record)
+        >>> print(round(figure.time_at(0.9), 3))
+        0.4
+        >>> figure.save("crowd.png")
+    """
+
+    def __init__(self, crowd: Crowd) -> None:
+        self._crowd = crowd
+        self._canvas = Canvas(crowd.rho.function_space())
+        self.times: list[float] = []
+        self.masses: list[float] = []
+        self.outflows: list[list[float]] = []
+        self.snapshots: dict[float, Function] = {}
+        self.peak = crowd.rho.copy(deepcopy=True)
+        self.record(crowd)
+        self.snapshot()
+
+    def record(self, crowd: Crowd) -> None:
+        """Add the present state of `crowd` to the curves and to the peak density."""
+        self.times.append(crowd.time)
+        self.masses.append(crowd.mass)
+        self.outflows.append(list(crowd.outflow.values()))
+        np.maximum(self.peak.dat.data_ro, crowd.rho.dat.data_ro, out=self.peak.dat.data)
+
+    def snapshot(self) -> None:
+        """Keep the present density for `save`."""
+        self.snapshots[self._crowd.time] = self._crowd.rho.copy(deepcopy=True)
+
+    def time_at(self, mass: float) -> float:
+        """When the mass inside first fell to `mass`; NaN if it has not."""
+        reached = np.flatnonzero(np.array(self.masses) <= mass)
+        if len(reached) == 0:
+            return np.nan
+        pair = [reached[0], max(reached[0] - 1, 0)]
+        return float(np.interp(mass, np.take(self.masses, pair), np.take(self.times, pair)))
+
+    def save(
+        self,
+        path: FilePath,
+        times: Sequence[float] | None = None,
+        peak: bool = False,
+        si_units: bool = False,
+    ) -> None:
+        """Draw the snapshots nearest to `times` (default: all), and with `peak` the peak density.
+
+        `path` is the file, and `si_units` labels the axes in metres, seconds and people.
+        """
+        kept = np.array(list(self.snapshots))
+        chosen = kept if times is None else [kept[np.abs(kept - time).argmin()] for time in times]
+        fields = {f"t = {time:.4g}{' s' * si_units}": self.snapshots[time] for time in chosen}
+        if peak:
+            fields["peak density"] = self.peak
+        panels = {title: self._canvas.collect(field) for title, field in fields.items()}
+        points = self._points()
+        at_exit = self._canvas.collect(self._crowd.u) == 0
+        on_first_rank(
+            self.peak.comm,
+            lambda: save_figure(path, self._figure(panels, points, at_exit, si_units), dpi=100),
+        )
+
+    def _points(self) -> np.ndarray:
+        V = self.peak.function_space()
+        x = SpatialCoordinate(V.mesh())
+        return np.column_stack([self._canvas.collect(Function(V).interpolate(part)) for part in x])
+
+    def _figure(
+        self, panels: dict[str, np.ndarray], points: np.ndarray, at_exit: np.ndarray, si_units: bool
+    ) -> Figure:
+        sides = np.ptp(points, axis=0)
+        aspect = np.clip(sides[1] / sides[0], 0.1, 2) if len(sides) > 1 else 0.4
+        columns = min(len(panels), 1 if aspect < 0.15 else 2 if aspect < 0.6 else 3)
+        rows = -(-len(panels) // columns)
+        heights = [rows * (min(0.8 * _WIDTH / columns * aspect, 4) + 0.6), 2.8]
+        figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+        parts = figure.add_gridspec(2, height_ratios=heights)
+        above, below = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
+        grid = [above.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+        highest = self._crowd.max_density
+        for axes, (title, density) in zip(grid, panels.items(), strict=True):
+            axes.set_title(title)
+            if len(sides) == 1:
+                self._canvas.draw(axes, density)
+                axes.set(ylim=(0, 1.02 * highest), ylabel="density")
+            else:
+                colours = self._canvas.draw(axes, density, vmin=0, vmax=highest, cmap="magma_r")
+                axes.plot(*points[at_exit, :2].T, "s", color="tab:green", ms=3, clip_on=False)
+        if len(sides) > 1:
+            above.colorbar(colours, ax=grid, label="people / m²" if si_units else "density")
+        self._draw_curves(below.add_subplot(), si_units)
+        return figure
+
+    def _draw_curves(self, axes: Axes, si_units: bool) -> None:
+        axes.plot(self.times, self.masses, color="black", label="inside")
+        for name, gone in zip(self._crowd.outflow, np.transpose(self.outflows), strict=True):
+            # A dollar sign would start a formula.
+            axes.plot(self.times, gone, label="out through " + name.replace("$", r"\$"))
+        axes.set(xlabel="time (s)" if si_units else "time", ylabel="people" if si_units else "mass")
+        axes.set_ylim(bottom=0)
+        axes.margins(x=0)
+        axes.grid(alpha=0.3)
+        axes.legend(loc="center right")

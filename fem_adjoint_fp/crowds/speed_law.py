@@ -1,0 +1,220 @@
+"""A crowd's speed by its density, and its demand and supply (Daganzo, 1994; Lebacque, 1996)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from firedrake import COMM_SELF, Constant, Function, FunctionSpace, UnitIntervalMesh
+from ufl.classes import GeometricQuantity
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..coefficients import as_scalar
+from ..discrete.compiled import INDEX, kernel
+from ..discrete.watch import Watch, data_in
+
+# The law is linear between samples, which changes a smooth one by about 1e-8 of the free speed.
+_INTERVALS = 2**14
+# Fractions of max_density. The first stands for 0, where a law such as Weidmann's divides by zero.
+_EMPTY, _NEARLY_EMPTY = 1e-30, 1e-15
+_NOBODY = 1e-150  # Lower densities are read as this one, by which a flux can still be divided.
+_ROUND_OFF = 1e-9
+# No wave may be this much faster than the walkers, since it shortens the step as much.
+_FASTEST_WAVE = 1e3
+# A standing crowd is this much slower to cross than an empty room, so it cuts nobody off.
+_SLOWEST = 1e6
+
+
+class Table(NamedTuple):
+    """The law, for compiled code.
+
+    Attributes:
+        speeds: Counted from the jam, so that the speed is exactly 0 there and accurate beside it.
+        critical_density: Where the flux ρ·speed has its peak.
+        capacity: That peak.
+    """
+
+    speeds: np.ndarray
+    max_density: float
+    intervals_per_density: float
+    critical_density: float
+    capacity: float
+
+
+class SpeedLaw:
+    """`speed(rho)`, checked and tabulated. `refresh` follows the `constants` in it.
+
+    Attributes:
+        least_slowness: 1 / the highest speed.
+        forward_wave: The steepest rise of ρ·speed, which is the fastest wave along the walkers.
+        backward_wave: Its steepest fall, which is the fastest wave against them.
+    """
+
+    def __init__(self, speed: Callable[[Expr], Any], max_density: float) -> None:
+        if not callable(speed) or isinstance(speed, Expr):
+            raise TypeError("speed must be a function of the density, such as lambda rho: 1 - rho")
+        self.max_density = max_density
+        self.least_slowness = Constant(1)
+        self._densities = np.linspace(0, max_density, _INTERVALS + 1)
+        samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
+        samples[0] = _EMPTY * max_density
+        line = UnitIntervalMesh(len(samples), comm=COMM_SELF, reorder=False)
+        rho = Function(FunctionSpace(line, "DG", 0), val=samples)
+        self._formula = _formula(speed, rho)
+        self._speeds = Function(rho.function_space())
+        self.constants = tuple(item for item in data_in(self._formula) if item is not rho)
+        self._watch = Watch(COMM_SELF, *self.constants)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._watch.on_change(self._tabulate)
+
+    def within_range(self, density: np.ndarray) -> np.ndarray:
+        """Where the law is read for `density`, which round-off may have left just out of range."""
+        return _all_within_range(self.max_density, density)
+
+    def speed(self, density: np.ndarray) -> np.ndarray:
+        return _speeds(self.table, density)
+
+    def slowness(self, density: np.ndarray) -> np.ndarray:
+        """1 / speed, kept finite."""
+        return 1 / np.maximum(self.speed(density), self.table.speeds[-1] / _SLOWEST)
+
+    def leaving_speed(self, density: np.ndarray) -> np.ndarray:
+        """The demand per person."""
+        return _leaving_speeds(self.table, density)
+
+    def _tabulate(self) -> None:
+        sampled = self._speeds.interpolate(self._formula).dat.data_ro
+        densities, speeds = self._densities, sampled[:-1].copy()
+        _check_speeds(densities, speeds, nearly_free=sampled[-1])
+        speeds[-1] = 0
+        # The slope of ρ·speed, at both ends of each interval.
+        slopes = np.diff(speeds) / np.diff(densities)
+        waves = np.array(
+            [speeds[:-1] + densities[:-1] * slopes, speeds[1:] + densities[1:] * slopes]
+        )
+        fluxes = densities * speeds
+        _check_flux(densities, fluxes, np.abs(waves).max(axis=0) / speeds.max())
+        self.table = Table(
+            speeds=np.append(speeds[::-1], speeds[0]),  # one more, to end the last interval
+            max_density=self.max_density,
+            intervals_per_density=_INTERVALS / self.max_density,
+            critical_density=float(densities[fluxes.argmax()]),
+            capacity=float(fluxes.max()),
+        )
+        self.least_slowness.assign(1 / speeds.max())
+        self.forward_wave, self.backward_wave = float(waves.max()), float(-waves.min())
+
+
+def _formula(speed: Callable[[Expr], Any], rho: Function) -> Expr:
+    if isinstance(speed, type):
+        raise TypeError(f"the speed law is a class; make one with {speed.__name__}()")
+    try:
+        value = speed(rho)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"the speed law failed on a UFL density ({error}); it must take rho alone and use "
+            "UFL's functions, such as exp, min_value and conditional, not NumPy's, math's or `if`"
+        ) from error
+    formula = as_scalar(value, "speed")
+    others = (item for item in traverse_unique_terminals(formula) if item is not rho)
+    if any(isinstance(item, Function | GeometricQuantity) for item in others):
+        raise ValueError(
+            "the speed depends on the position or on a Function; write it with its parameter rho, "
+            "numbers and Constants alone"
+        )
+    return formula
+
+
+def _check_speeds(densities: np.ndarray, speeds: np.ndarray, nearly_free: float) -> None:
+    if not np.isfinite(speeds).all():
+        first = np.argmin(np.isfinite(speeds))
+        raise ValueError(
+            f"the speed is {speeds[first]} at the density {densities[first]:.6g}; it must be "
+            f"finite from 0 to max_density = {densities[-1]:g}"
+        )
+    if speeds[0] > 0 and not abs(speeds[0] - nearly_free) <= 1e-2 * speeds[0]:
+        raise ValueError(
+            "the speed grows without bound as the density falls to 0; "
+            "bound it with min_value(free_speed, ...)"
+        )
+    if not (speeds[:-1] > 0).all():
+        first = np.argmin(speeds > 0)
+        raise ValueError(
+            f"the speed is {speeds[first]:.3g} at the density {densities[first]:.6g}; it must be "
+            f"positive below max_density = {densities[-1]:g}, so set max_density to where it "
+            "vanishes"
+        )
+    if abs(speeds[-1]) > _ROUND_OFF * speeds.max():
+        raise ValueError(
+            f"the speed must vanish at max_density = {densities[-1]:g}, but is {speeds[-1]:.3g} "
+            "there; set max_density to where it vanishes, or give it a factor 1 - rho / max_density"
+        )
+
+
+def _check_flux(densities: np.ndarray, fluxes: np.ndarray, relative_waves: np.ndarray) -> None:
+    if relative_waves.max() > _FASTEST_WAVE:
+        raise ValueError(
+            f"the speed jumps near the density {densities[relative_waves.argmax()]:.3g}, which "
+            "leaves no stable step; replace the jump by a slope"
+        )
+    # Only in a valley is the flux below both what came before and what comes after.
+    rim = np.minimum(np.maximum.accumulate(fluxes), np.maximum.accumulate(fluxes[::-1])[::-1])
+    if (rim - fluxes).max() > _ROUND_OFF * fluxes.max():
+        raise ValueError(
+            f"the flux rho * speed must have one peak, but has a valley at the density "
+            f"{densities[(rim - fluxes).argmax()]:.4g}; use a law whose flux rises and then falls"
+        )
+
+
+@kernel
+def demand_or_supply(table: Table, density: float, is_demand: bool) -> float:
+    """The flux that can leave a place, or the flux that can enter it.
+
+    The demand is ρ·speed up to the critical density and the capacity beyond; the supply is the
+    capacity up to there and ρ·speed beyond.
+    """
+    critical = table.critical_density
+    density = min(density, critical) if is_demand else max(density, critical)
+    return min(density * _speed(table, density), table.capacity)
+
+
+@kernel
+def _speed(table: Table, density: float) -> float:
+    gap = max(table.max_density - density, 0.0) * table.intervals_per_density
+    whole = INDEX(gap)
+    denser, lighter = table.speeds[whole], table.speeds[whole + INDEX(1)]
+    return denser + (gap - whole) * (lighter - denser)
+
+
+@kernel
+def _within_range(max_density: float, density: float) -> float:
+    least = _NOBODY * max_density
+    return min(density, max_density) if density > least else least  # so NaN cannot index the table
+
+
+@numba.njit(cache=True)
+def _all_within_range(max_density: float, densities: np.ndarray) -> np.ndarray:
+    within = np.empty(len(densities))
+    for i, density in enumerate(densities):
+        within[i] = _within_range(max_density, density)
+    return within
+
+
+@numba.njit(cache=True)
+def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
+    speeds = np.empty(len(densities))
+    for i, density in enumerate(densities):
+        speeds[i] = _speed(table, _within_range(table.max_density, density))
+    return speeds
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _leaving_speeds(table: Table, densities: np.ndarray) -> np.ndarray:
+    speeds = np.empty(len(densities))
+    for i, given in enumerate(densities):
+        density = _within_range(table.max_density, given)
+        speeds[i] = demand_or_supply(table, density, True) / density
+    return speeds

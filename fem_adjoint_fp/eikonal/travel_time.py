@@ -1,0 +1,66 @@
+"""The least time in which an exit can be reached."""
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function
+from firedrake.functionspaceimpl import WithGeometry as Space
+
+from ..boundary import boundary_vertices
+from ..coefficients import Data, Term
+from ..discrete.parallel import anywhere
+from ..discrete.space import lumped_mass, require_p1, vertex_integral
+from ..discrete.watch import data_in
+from ..meshing.names import Where
+from .solver import EikonalSolver
+
+# Quadrature multiplies values by zero weights, which makes inf NaN. So this stands in for inf, and
+# whatever a mean leaves of it above _BLOCKED is inf again.
+_HUGE, _BLOCKED = 1e150, 1e100
+
+
+def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
+    """Solve |Du| = slowness, with u = 0 at the exits.
+
+    Args:
+        V: A P1 space.
+        exits: Boundary names or ids.
+        slowness: 1 / speed, as a number, UFL or a function of `x`; inf where the way is blocked.
+
+    Returns:
+        The least time to an exit; inf where none can be reached.
+
+    Raises:
+        ValueError: An exit is unknown, or the slowness is not positive.
+
+    Examples:
+        >>> print(round(assemble(fp.solve_eikonal(V, exits=1, slowness=2) * dx), 6))
+        1.0
+    """
+    require_p1(V)
+    solver = EikonalSolver(V, boundary_vertices(V, exits))
+    u = Function(V, name="travel time")
+    u.dat.data_wo[:] = solver.solve(_at_vertices(slowness, V))
+    return u
+
+
+def _at_vertices(slowness: Data, V: Space) -> np.ndarray:
+    """Where the slowness jumps, its mean over the cells around the vertex."""
+    if isinstance(slowness, Function) and slowness.function_space() == V:
+        return slowness.dat.data_ro
+    expression = Term(slowness, "slowness", V, None, None).expression
+    expression = ufl.replace(expression, {f: _kept_infinite(f) for f in data_in(expression)})
+    # One bad cell must not hide in the mean.
+    marked = ufl.conditional(ufl.gt(expression, 0), ufl.min_value(expression, _HUGE), -1e200)
+    mean = vertex_integral(marked, V)() / lumped_mass(V)
+    return np.where(mean > _BLOCKED, np.inf, mean)
+
+
+def _kept_infinite(data: Function | Constant) -> ufl.core.expr.Expr:
+    """`data` in a form whose infinite values reach a formula as such."""
+    if isinstance(data, Constant) or data.ufl_shape:
+        return data
+    if not anywhere(data.comm, np.isposinf(data.dat.data_ro)):
+        return data
+    capped = data.copy(deepcopy=True)
+    np.minimum(capped.dat.data, _HUGE, out=capped.dat.data)
+    return ufl.conditional(ufl.gt(capped, _BLOCKED), Constant(np.inf), capped)

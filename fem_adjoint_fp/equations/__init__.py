@@ -1,0 +1,1 @@
+"""The equations of a density and of a value function, discrete in space."""

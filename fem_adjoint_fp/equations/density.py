@@ -1,0 +1,218 @@
+"""The Fokker–Planck equation in space: the forward equation of the generator's Markov chain.
+
+That is the Markov chain approximation of Kushner and Dupuis (1992), with the chain taken from the
+adjoint of a linearized Hamilton–Jacobi scheme as by Festa, Gomes and Velho (2017).
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numba
+import numpy as np
+import ufl
+from firedrake import Constant, Function, VectorFunctionSpace
+from mpi4py import MPI
+
+from ..coefficients import Data
+from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.rates import Rates
+from ..discrete.space import Integral, vertex_integral
+from ..errors import NegativeDensity, StepError
+from ..schemes.operator import Operator
+from .conditions import BoundaryConditions, Dirichlet, marked
+from .flux_correction import FluxCorrection
+from .fluxes import Flux, Fluxes, FreeOutflow, prescribed_fluxes
+
+ROUND_OFF = 1e-14
+_UNDERFLOW = float(np.finfo(float).tiny) / ROUND_OFF
+
+
+def is_negative(lowest: float, highest: float, tolerance: float = ROUND_OFF) -> bool:
+    """Beyond rounding. Near underflow that is absolute, and no longer relative."""
+    return lowest < -tolerance * max(highest, 0) - _UNDERFLOW
+
+
+class MassBudget:
+    """The `outflow` through each boundary, and the mass `produced` by the source.
+
+    An array of the mass that entered on this rank has an entry for each of `labels`.
+    """
+
+    def __init__(self, comm: MPI.Comm, labels: Iterable[str | None]) -> None:
+        self._comm, self.labels = comm, list(dict.fromkeys(labels))
+        self.outflow = {label: 0.0 for label in self.labels if label is not None}
+        self.produced = 0.0
+
+    def by_label(
+        self, items: Sequence[Flux | Dirichlet], parts: Iterable[np.ndarray]
+    ) -> np.ndarray:
+        entered = np.zeros(len(self.labels))
+        for item, part in zip(items, parts, strict=True):
+            entered[self.labels.index(item.label)] += part.sum()
+        return entered
+
+    def book(self, entered: np.ndarray) -> None:
+        for label, mass in zip(self.labels, entered, strict=True):
+            if label is None:
+                self.produced += total(self._comm, mass)
+            else:
+                self.outflow[label] -= total(self._comm, mass)
+
+
+class DensityEquation:
+    """m ρ' = -A'(u)* ρ + `fluxes`, under Dirichlet `conditions` at the vertices `dirichlet`."""
+
+    correction_type = FluxCorrection
+
+    def __init__(
+        self,
+        operator: Operator,
+        order: int,
+        fluxes: Iterable[Flux] = (),
+        conditions: Sequence[Dirichlet] = (),
+    ) -> None:
+        self.operator, self.order, self.conditions = operator, order, conditions
+        self.field: Function = operator.problem.rho
+        self.max_density = operator.problem.max_density
+        self.graph, self.mass = operator.edges.graph, operator.edges.mass
+        self.comm = self.graph.comm
+        self.fluxes = Fluxes(fluxes, len(self.mass))
+        self._openings: list[Flux | Dirichlet] = [*self.fluxes, *conditions]
+        self.budget = MassBudget(self.comm, (opening.label for opening in self._openings))
+        self.is_closed = not self._openings
+        self.version = 0  # counts the changes of the matrix
+        self._rates: Rates | None = None
+
+    @classmethod
+    def under(
+        cls,
+        bcs: BoundaryConditions,
+        operator: Operator,
+        order: int,
+        t: Constant,
+        source: Data | None,
+    ) -> "DensityEquation":
+        problem = operator.problem
+        fluxes = [FreeOutflow(*boundary, problem) for boundary in bcs.absorbing.items()]
+        given = prescribed_fluxes(operator.edges.V, problem.rho, t, bcs.inflows, source)
+        return cls(operator, order, [*fluxes, *given], bcs.density_dirichlet(problem.viscosity))
+
+    def refresh(self) -> None:
+        """Follow the time, the density and all other data."""
+        self.operator.refresh()
+        changes = [opening.refresh() for opening in self._openings]
+        if any(changes) or self._rates is not self.operator.rates:
+            self._rates = self.operator.rates
+            self.version += 1
+            self.__dict__.pop("correction", None)
+            self.loss = self.fluxes.loss()
+            self.dirichlet = marked(self.conditions, len(self.mass))
+            self.safe_step = self._safe_step()
+
+    def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
+        """Write a forward Euler step from `density` to `out`, and return the mass that entered."""
+        graph, rates = self.graph, self.operator.rates
+        matrix = graph.offsets, graph.columns, rates.incoming, rates.leaving
+        _transport(*matrix, self.mass, density, graph.halo.ghost_values(density), dt, out)
+        inflows = [flux.inflow(density) for flux in self.fluxes]
+        for flux, inflow in zip(self.fluxes, inflows, strict=True):
+            out[flux.vertices] += dt * inflow / self.mass[flux.vertices]
+        if self.order == 2:
+            # A sink that overdraws must show: the correction may not take its debt to a neighbour.
+            if self.fluxes and anywhere(self.comm, out < 0):
+                self.check(np.where(self.dirichlet, 0, out))
+            self.correction.apply(density, out, dt)
+        return dt * self.budget.by_label(self.fluxes, inflows)
+
+    def impose(self, density: np.ndarray) -> np.ndarray:
+        """Set the Dirichlet values, and return the mass that this adds."""
+        added = [bc.impose(density) * self.mass[bc.vertices] for bc in self.conditions]
+        return self.budget.by_label(self.conditions, added)
+
+    def check(self, density: np.ndarray, tolerance: float = ROUND_OFF) -> None:
+        """Raise if `density` is out of range. Flush its underflow to 0, as some compilers do."""
+        lowest = smallest(self.comm, density)
+        if lowest >= 0 and self.max_density is None:
+            return
+        highest = largest(self.comm, density)
+        if not np.isfinite(lowest + highest):
+            raise StepError("the density became NaN or infinite")
+        if is_negative(lowest, highest, tolerance):
+            self.operator.require_monotone()
+            raise NegativeDensity(lowest)
+        if lowest < 0:
+            density[np.abs(density) < _UNDERFLOW] = 0
+        if self.max_density is not None and highest > self.max_density * (1 + 10 * tolerance):
+            raise StepError(
+                f"the density would reach {highest:.6g}, above max_density = {self.max_density:g}: "
+                "an inflow or a source adds more than fits, or the step is too large"
+            )
+
+    def rate(self, density: np.ndarray) -> np.ndarray:
+        """ρ' of the monotone scheme; 0 at Dirichlet vertices."""
+        inflow = self.fluxes.summed(flux.inflow(density) for flux in self.fluxes)
+        rate = (self.operator.rates.net_inflow(density) + inflow) / self.mass
+        return np.where(self.dirichlet, 0, rate)
+
+    def preferred_step(self, implicit: bool) -> float:
+        """A step that keeps the guarantees, and resolves the drift, growth and decay."""
+        if implicit:
+            step = self.operator.resolving_step(self.dirichlet)
+        else:  # Free space can leave a vertex up to twice as fast as agents do.
+            step = self.safe_step * (0.9 if self.max_density is None else 0.45)
+        if self.fluxes.depend_on_density:
+            response = self.fluxes.summed(flux.response for flux in self.fluxes)
+            step = min(step, 0.02 * self.order**2 * self.operator.shortest_time(response))
+        return step
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.fluxes.depend_on_density or self.operator.follows(self.field)
+
+    def follows(self, data: Constant) -> bool:
+        return self.operator.follows(data) or any(flux.follows(data) for flux in self.fluxes)
+
+    @cached_property
+    def correction(self) -> FluxCorrection:
+        """The way to second order from the present matrix."""
+        return self.correction_type(self.operator, self.loss, self.dirichlet)
+
+    def velocity(self) -> Function:
+        """The drift, averaged around each vertex."""
+        velocity, integral = self._velocity
+        shape = (len(self.mass), self.operator.edges.mesh.geometric_dimension)
+        velocity.dat.data_wo.reshape(shape)[:] = integral().reshape(shape) / self.mass[:, None]
+        return velocity
+
+    @cached_property
+    def _velocity(self) -> tuple[Function, Integral]:
+        W = VectorFunctionSpace(self.operator.edges.mesh, "CG", 1)
+        return Function(W, name="velocity"), vertex_integral(self._drift(), W)
+
+    def _drift(self) -> ufl.core.expr.Expr:
+        return -self.operator.problem.hamiltonian.gradient(ufl.grad(self.operator.u))
+
+    def _safe_step(self) -> float:
+        return self.operator.shortest_time(self.operator.rates.leaving + self.loss, self.dirichlet)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _transport(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    incoming: np.ndarray,
+    leaving: np.ndarray,
+    mass: np.ndarray,
+    density: np.ndarray,
+    ghosts: np.ndarray,
+    dt: float,
+    out: np.ndarray,
+) -> None:
+    """The ghosts stand apart, since joining them would copy the whole density."""
+    owned = np.uint32(len(out))
+    for i in range(len(out)):
+        arriving = 0.0
+        for k in range(offsets[i], offsets[i + 1]):
+            j = columns[k]
+            arriving += incoming[k] * (density[j] if j < owned else ghosts[j - owned])
+        out[i] = density[i] + dt / mass[i] * (arriving - leaving[i] * density[i])

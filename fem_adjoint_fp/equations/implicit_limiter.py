@@ -1,0 +1,153 @@
+"""Flux-corrected transport for implicit steps, which may span many cells.
+
+The limiter iterates, as in Kuzmin, Möller and Turek (2004).
+"""
+
+import numba
+import numpy as np
+
+from ..discrete.compiled import kernel
+from ..discrete.graph import Graph, compensated_sum
+from ..discrete.parallel import anywhere, largest, smallest
+from .density import DensityEquation
+from .flux_correction import Bounds, allowed_flux, gains_and_losses, neighbour_bounds, share
+
+_HOPEFUL_PASSES = 60
+# A step whose domain of dependence is wider than this many cells damps short waves by itself.
+_MOST_RINGS = 8
+_RADIUS_MARGIN = 1.07  # so that a step of exactly one cell is no borderline case
+
+
+def dependence_bounds(
+    equation: DensityEquation, start: np.ndarray, end: np.ndarray, dt: float
+) -> Bounds:
+    """The range of the values in the domain of dependence of a step, which may be many cells."""
+    drifted = dt * equation.operator.drift_rates() / equation.mass
+    radius = _RADIUS_MARGIN * (drifted + 2 * np.sqrt(dt * equation.correction.diffusion))
+    gain = dt * equation.fluxes.gain() / equation.mass
+    growth = np.minimum(dt * equation.correction.growth, 100)
+    grown = start if equation.correction.has_waves else start * np.exp(growth)
+    values = [start, end, grown + gain]
+    near = Bounds(np.min(values, axis=0), np.max(values, axis=0))
+    bounds = _global_bounds(equation, start, end, gain, growth)
+    rings = np.where((radius < _MOST_RINGS) & ~equation.dirichlet, np.floor(radius), -1)
+    for ring in range(int(max(largest(equation.comm, rings), -1)) + 1):
+        near = neighbour_bounds(equation.graph, near.lower, near.upper)
+        here = np.flatnonzero(rings == ring)
+        bounds.lower[here] = np.maximum(bounds.lower[here], near.lower[here])
+        bounds.upper[here] = np.minimum(bounds.upper[here], near.upper[here])
+    return bounds
+
+
+def _global_bounds(
+    equation: DensityEquation,
+    start: np.ndarray,
+    end: np.ndarray,
+    gain: np.ndarray,
+    growth: np.ndarray,
+) -> Bounds:
+    """The range that the exact flow of the monotone scheme cannot leave."""
+    comm = equation.comm
+    lower, upper = smallest(comm, start), largest(comm, start)
+    lower += min(smallest(comm, gain), 0)
+    upper += max(largest(comm, gain), 0)
+    growth = growth[~equation.dirichlet]
+    lower *= np.exp(min(smallest(comm, growth), 0))
+    upper *= np.exp(max(largest(comm, growth), 0))
+    bounds = Bounds(
+        np.full_like(start, min(lower, smallest(comm, end))),
+        np.full_like(start, max(upper, largest(comm, end))),
+    )
+    bounds.restrict(equation.max_density, equation.dirichlet)
+    return bounds
+
+
+def iterative_limiter(
+    graph: Graph,
+    mass: np.ndarray,
+    base: np.ndarray,
+    moved: np.ndarray,
+    added: np.ndarray,
+    bounds: Bounds,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Like `zalesak_limiter`, for long steps, in which mass passes through many vertices.
+
+    Everything is accepted at first, and then cut back where a bound is broken. `added` is mass
+    from outside; the share of it that was accepted is returned too.
+    """
+    accepted, shares = np.ones(len(base)), np.empty((graph.halo.size, 2))
+    # A vertex without credit is safe whatever its neighbours do, so taking it away ends the loop.
+    negligible = 1e-16 * largest(graph.comm, base) * mass
+    credit = graph.row_sums(np.abs(moved)) > negligible
+    lowest, highest = np.minimum(bounds.lower, base), np.maximum(bounds.upper, base)
+    rooms, stocks = mass * (highest - base), mass * (base - lowest)
+    net = graph.net(moved) + added
+    # After the first pass, only the few vertices at which a flux was cut need another look.
+    active, passes = np.ones(len(base), dtype=bool), 0
+    while True:
+        outside = accepted * added
+        _hopeful_shares(graph.offsets, active, moved, outside, credit, rooms, stocks, shares)
+        graph.halo.update(shares)
+        _mark_cuts(graph.offsets, graph.columns, shares, active)
+        active[graph.border] = True
+        _cut(graph.offsets, graph.columns, active, shares, added, moved, accepted, net)
+        result = base + net / mass
+        broken = ((result < lowest) | (result > highest)) & credit
+        if not anywhere(graph.comm, broken):
+            return result, accepted
+        passes += 1
+        if passes > _HOPEFUL_PASSES:
+            credit[broken], active[broken] = False, True
+
+
+@numba.njit(cache=True)
+def _hopeful_shares(
+    offsets: np.ndarray,
+    active: np.ndarray,
+    moved: np.ndarray,
+    added: np.ndarray,
+    credit: np.ndarray,
+    rooms: np.ndarray,
+    stocks: np.ndarray,
+    shares: np.ndarray,
+) -> None:
+    for i in range(len(active)):
+        if active[i]:
+            gains, losses = gains_and_losses(offsets, moved, i, added[i])
+            shares[i, 0] = share(gains, rooms[i], credit[i] * losses)
+            shares[i, 1] = share(losses, stocks[i], credit[i] * gains)
+
+
+@kernel
+def _mark_cuts(
+    offsets: np.ndarray, columns: np.ndarray, shares: np.ndarray, marked: np.ndarray
+) -> None:
+    """Mark the owned vertices with a share below 1, and their owned neighbours."""
+    for i in range(len(marked)):
+        marked[i] = False
+    for i in range(len(marked)):
+        if min(shares[i, 0], shares[i, 1]) < 1:
+            marked[i] = True
+            for k in range(offsets[i], offsets[i + 1]):
+                if columns[k] < len(marked):
+                    marked[columns[k]] = True
+
+
+@numba.njit(cache=True)
+def _cut(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    active: np.ndarray,
+    shares: np.ndarray,
+    added: np.ndarray,
+    moved: np.ndarray,
+    accepted: np.ndarray,
+    net: np.ndarray,
+) -> None:
+    """Scale down `moved` and `accepted`, and renew the `net` gain."""
+    for i in range(len(active)):
+        if active[i]:
+            for k in range(offsets[i], offsets[i + 1]):
+                moved[k] = allowed_flux(moved[k], shares, i, columns[k])
+            accepted[i] *= shares[i, 0] if added[i] > 0 else shares[i, 1]
+            net[i] = compensated_sum(moved, offsets[i], offsets[i + 1]) + accepted[i] * added[i]

@@ -1,0 +1,197 @@
+"""The two equations of a game at one time, without their time derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction, TrialFunction
+
+from ..coefficients import Data, density_derivative
+from ..discrete.parallel import largest, total
+from ..discrete.rates import Rates
+from ..discrete.space import vertex_integral, vertex_measure
+from ..equations.conditions import BoundaryConditions
+from ..equations.fluxes import Fluxes, prescribed_fluxes
+from ..generator import Generator
+from . import ratio_limiter
+from .costs import Cost
+from .drift_jacobian import DriftJacobian
+
+# The user's formulas see no less than this, so that ln ρ has a value where nobody is.
+_EMPTY = 1e-100
+# Relative to the mean density. Thinner tails get the monotone scheme.
+_THIN = 1e-6
+DIFFERENCE = 1e-7  # the relative step of a difference quotient
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """The derivatives of both equations, with the stabilization of u held fixed."""
+
+    value_rates: Rates  # of the value equation in u
+    pressure: np.ndarray  # ∂(g - H)/∂ρ at each vertex, without a non-local g
+    density_rates: Rates  # of the density equation in ρ, with `loss`
+    loss: np.ndarray
+    drift_weights: np.ndarray  # of the density equation in u, as weights on the edges
+
+
+class GameSystem:
+    """Call `visit` first. `extra_viscosity` is added to the generator's, for continuation."""
+
+    def __init__(
+        self,
+        generator: Generator,
+        coupling: Data,
+        source: Data | None,
+        conditions: BoundaryConditions,
+        t: Constant,
+        order: int,
+        density: np.ndarray | float,
+    ) -> None:
+        V = generator.V
+        self.V, self.t, self.order = V, t, order
+        self.rho = Function(V)
+        self.show(0, density)  # any other might lie outside the domain of a formula
+        self.conditions, self.dirichlet = conditions, conditions.dirichlet
+        self._operator = operator = conditions.operator(generator, Function(V), self.rho, t)
+        self.edges = edges = operator.edges
+        self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
+        self.volume = total(self.comm, self.mass)
+        self.length = self.volume ** (1 / edges.dimension)
+        self._require_convexity()
+        self.coupling = Cost(coupling, "coupling", edges, t, self.rho)
+        given = prescribed_fluxes(V, self.rho, t, conditions.inflows, source)
+        self.fluxes = Fluxes(given, len(self.mass))
+        viscosity = generator.viscosity
+        trace = ufl.tr(viscosity) / viscosity.ufl_shape[0] if viscosity.ufl_shape else viscosity
+        self.mean_viscosity = total(self.comm, vertex_integral(trace, V)()) / self.volume
+        self.extra_viscosity = 0.0
+        self.floor = _THIN
+
+        self._is_central = generator.scheme.order == 2
+        self._trust = np.ones(self.graph.size)
+        self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
+        self._drift_jacobian = DriftJacobian(operator)
+        hamiltonian = operator.problem.hamiltonian(ufl.grad(operator.u))
+        self._congestion = vertex_integral(density_derivative(hamiltonian, self.rho), V)
+        laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
+        weights = edges.assembler(-laplacian * vertex_measure(V))()
+        self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
+
+    def _require_convexity(self) -> None:
+        noise = np.random.default_rng(self.comm.rank).standard_normal(len(self.mass))
+        if self._operator.is_concave_along(noise * self.length * self.edges.relative_size):
+            raise ValueError(
+                "a game needs a Hamiltonian that is convex in p; check its sign: agents who pay "
+                "|v|²/2 for the velocity v have H = +inner(p, p) / 2"
+            )
+
+    def set_scales(self, value: float, density: float) -> None:
+        """Say how large u and ρ are, in the user's units."""
+        self.floor = _THIN * density
+        self._drift_jacobian.least_slope.assign(1e-6 * value / self.length)
+
+    def show(self, time: float, density: np.ndarray | float) -> None:
+        """Give the user's formulas this time and density."""
+        self.t.assign(time)
+        self.rho.dat.data_wo[:] = np.maximum(density, _EMPTY)
+
+    def visit(self, time: float, values: np.ndarray, density: np.ndarray) -> None:
+        self.show(time, density)
+        self._operator.u.dat.data_wo[:] = values
+        self._values, self._density = values, density
+        self._operator.refresh()
+        self.rates = self._operator.rates
+        if self._is_central:
+            accurate = self._operator.accurate_rates(self._trust)
+            self._viscosity = self.rates.outgoing - accurate.outgoing
+        if self.extra_viscosity:
+            self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
+        for flux in self.fluxes:
+            flux.refresh()
+
+    def value_defect(self) -> np.ndarray:
+        """A(u) - g at each vertex."""
+        residual = self._operator.residual(self.order)
+        if self.extra_viscosity:
+            residual += self.extra_viscosity * self.graph.weighted_drop(
+                self._diffusion, self._values
+            )
+        return residual / self.mass - self.coupling.values()
+
+    def density_defect(self) -> np.ndarray:
+        """A'(u)* ρ, less what the sources add, at each vertex."""
+        fluxes = self.rates.fluxes(self._density)
+        if self.order == 2:
+            here, there = self._ends()
+            share = ratio_limiter.share(here, there, self.floor)
+            fluxes -= self._viscosity * share * (there - here)
+        gain, loss = self.fluxes.gain(), self.fluxes.loss()
+        return (loss * self._density - gain - self.graph.row_sums(fluxes)) / self.mass
+
+    def jump_rates(self) -> Rates:
+        """Non-negative rates that move the present density as `density_defect` does."""
+        if self.order == 1:
+            return self.rates
+        rise = ratio_limiter.relative_difference(*self._ends(), self.floor)
+        outgoing = self.rates.outgoing + np.maximum(self._viscosity, 0) * np.maximum(rise, 0)
+        return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
+
+    def value_rates(self) -> Rates:
+        """The derivative of the value equation in u."""
+        if self.order == 1:
+            return self.rates
+        smooth = 1 - self._operator.discretization.roughness()
+        outgoing = self.rates.outgoing - self.graph.at_start(smooth) * self._viscosity
+        return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
+
+    def density_rates(self) -> Rates:
+        """The derivative of the density equation in ρ."""
+        slowing = self._drift_jacobian.by_density()
+        incoming = self.rates.incoming + slowing.incoming
+        if self.order == 2:
+            incoming -= self._viscosity * ratio_limiter.slope(*self._ends(), self.floor)
+        return Rates(self.graph, incoming)
+
+    def jacobian(self) -> Jacobian:
+        congestion = self._congestion() / self.mass
+        return Jacobian(
+            self.value_rates(),
+            self.coupling.slope() - congestion,
+            self.density_rates(),
+            self.fluxes.loss(),
+            self._drift_jacobian.by_value(self._carried()),
+        )
+
+    def response(self, cost: Cost) -> Callable[[np.ndarray], np.ndarray]:
+        """The derivative of a non-local cost at the time and density shown, by differences."""
+        time, density, base = float(self.t), self.rho.dat.data_ro.copy(), cost.values()
+        size = largest(self.comm, density)
+
+        def change(direction: np.ndarray) -> np.ndarray:
+            step = DIFFERENCE * size / (largest(self.comm, np.abs(direction)) or 1)
+            self.show(time, density + step * direction)
+            return (cost.values() - base) / step
+
+        return change
+
+    def pace(self) -> float:
+        """About how often an agent crosses the domain in unit time, by noise or by drift."""
+        lengths = np.linalg.norm(self.edges.vectors, axis=1)
+        spreading = total(self.comm, self.rates.outgoing * lengths**2) / self.length**2
+        drifting = total(self.comm, np.abs(self.rates.outgoing - self.rates.incoming) * lengths)
+        return (spreading + drifting / (2 * self.length)) / self.volume
+
+    def _carried(self) -> np.ndarray:
+        """The density that a change of each edge's Galerkin rate moves.
+
+        Where the viscosity cancels that rate, the change moves agents from the other end instead.
+        """
+        here, there = self._ends()
+        is_cancelled = (self._viscosity > 0) & (self.rates.outgoing < self.rates.incoming)
+        kept = 1 - ratio_limiter.share(here, there, self.floor) if self.order == 2 else 1
+        return here + is_cancelled * kept * (there - here)
+
+    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.graph.at_start(self._density), self.graph.at_end(self._density)

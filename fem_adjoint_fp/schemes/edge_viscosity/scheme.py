@@ -1,0 +1,132 @@
+"""The Galerkin form plus the least edge viscosity that makes it monotone.
+
+This is the discrete upwinding of Kuzmin and Turek (2002), applied to the linearized generator.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import TestFunction, TrialFunction
+from ufl.core.expr import Expr
+
+from ...discrete import cells
+from ...discrete.rates import Rates
+from ...discrete.space import vertex_measure
+from ...discrete.watch import Watch
+from ..base import Discretization, Problem, Scheme
+from .slopes import Slopes
+
+# How far from a cell's gradient toward its vertex's mean gradient D_pH is probed.
+_PROBED_FRACTIONS = (0.5, 1.0)
+# The speed of the free space below max_density is 0/0 there. Stay this far away, and make up
+# for it with a margin.
+_JAM_GAP = 1e-7
+_JAM_MARGIN = 1.001
+
+
+class EdgeViscosity(Scheme):
+    """The default scheme: for any Hamiltonian and viscosity, on any simplex mesh; of second order.
+
+    It adds max(0, a_ij, a_ji) (u_i - u_j) on each edge, where a is the Galerkin linearization.
+
+    Examples:
+        >>> generator = fp.Generator(V, lambda x, p: cos(p[0]), scheme=fp.EdgeViscosity())
+    """
+
+    order = 2
+    imposes_constraints = True
+
+    def discretize(self, problem: Problem) -> Discretization:
+        return _EdgeViscosity(problem)
+
+
+class _EdgeViscosity(Discretization):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
+        probes = self._probes()
+        self._probed_entries = self._largest_entries(probes) if probes else None
+
+    def freeze(self) -> None:
+        if not self.problem.hamiltonian.is_quadratic:
+            self._slopes.refresh()
+
+    def monotone(self, rates: Rates) -> Rates:
+        # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
+        # wherever an angle is obtuse.
+        viscosity = np.maximum(-np.minimum(rates.incoming, rates.outgoing), 0)
+        if self._probed_entries is not None:
+            entries = self._probed_entries()
+            viscosity = np.maximum(viscosity, np.maximum(entries, rates.graph.reversed(entries)))
+        return rates.plus(viscosity)
+
+    def offset(self, added: np.ndarray) -> np.ndarray | None:
+        if self.problem.hamiltonian.is_linear:
+            return None  # A(u) stays linear, and a given drift leaves nothing to constrain
+        slopes = self._slopes.refresh()
+        return slopes.interior_offset(added) + slopes.wall_offset(added)
+
+    def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
+        # The viscosity that repairs the diffusion's signs is no small error: it always goes back.
+        viscosity = monotone.outgoing - rates.outgoing
+        kept = (1 - trust) * np.maximum(viscosity - self._diffusion_entries(), 0)
+        return rates.plus((kept + rates.graph.reversed(kept)) / 2)
+
+    def roughness(self) -> np.ndarray:
+        return self._slopes.refresh().roughness()
+
+    def _probes(self) -> list[Expr]:
+        """Other values of D_pH, or speeds of waves, that the viscosity must also bound."""
+        problem, hamiltonian = self.problem, self.problem.hamiltonian
+        p = ufl.grad(problem.u)
+        probes = []
+        if not hamiltonian.is_quadratic:
+            # D_pH may vanish in every cell and still be large between their gradients.
+            mean = self._slopes.gradient
+            probes += [hamiltonian.gradient(p + s * (mean - p)) for s in _PROBED_FRACTIONS]
+        if hamiltonian.depends_on_density:
+            rho, drift = problem.rho, hamiltonian.gradient(p)
+            probes.append(
+                drift + ufl.algorithms.expand_derivatives(ufl.derivative(drift, rho, rho))
+            )
+            if problem.max_density is not None:
+                # Free space moves against the agents. While it stays positive, ρ stays in range.
+                near = ufl.min_value(rho, (1 - _JAM_GAP) * problem.max_density)
+                flux = near * ufl.replace(drift, {rho: near})
+                probes.append(-_JAM_MARGIN * flux / (problem.max_density - near))
+        return probes
+
+    def _largest_entries(self, probes: list[Expr]) -> Callable[[], np.ndarray]:
+        """Assembles a bound on the Galerkin entries that any of the probes would give."""
+        terms = []
+        for j, hat_gradient in enumerate(cells.hat_gradients(self.edges.mesh)):
+            transport = ufl.dot(probes[0], hat_gradient)
+            for probe in probes[1:]:
+                transport = ufl.max_value(transport, ufl.dot(probe, hat_gradient))
+            v = self.edges.entry_selector(j)
+            terms.append(
+                transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
+            )
+        return self.edges.collector(sum(terms) * vertex_measure(self.edges.V))
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        return Slopes(self.problem)
+
+    def _diffusion_entries(self) -> np.ndarray:
+        """The positive part of the stiffness matrix."""
+        assemble, watch = self._stiffness
+
+        def update() -> None:
+            self._wrong_signs = np.maximum(assemble(), 0)
+
+        watch.on_change(update)
+        return self._wrong_signs
+
+    @cached_property
+    def _stiffness(self) -> tuple[Callable[[], np.ndarray], Watch]:
+        V, viscosity = self.edges.V, self.problem.viscosity
+        flux = viscosity * ufl.grad(TrialFunction(V))
+        form = ufl.dot(flux, ufl.grad(TestFunction(V))) * vertex_measure(V)
+        return self.edges.assembler(form), Watch(self.edges.comm, viscosity)

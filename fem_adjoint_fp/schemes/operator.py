@@ -1,0 +1,152 @@
+"""A generator's forms, assembled onto the edges of the mesh and kept current."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, TestFunction
+from firedrake.petsc import PETSc
+
+from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.rates import Rates
+from ..discrete.space import Integral, vertex_measure
+from ..discrete.watch import Watch
+from ..errors import StepError
+from ..viscosity import Viscosity
+from .base import Discretization
+
+_ROUNDING = 1e-15
+_LEAST_SHARE = 0.05
+_NOT_FINITE = (
+    "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
+    "takes no root or logarithm of a negative number and does not divide by zero"
+)
+
+
+class Operator:
+    """A(u) as an array, and the `rates` of its linearization and of the adjoint of that."""
+
+    rates: Rates
+
+    def __init__(
+        self, discretization: Discretization, adjoint: ufl.Form, viscosity: Viscosity
+    ) -> None:
+        self._viscosity = viscosity
+        self.discretization = discretization
+        self.problem = problem = discretization.problem
+        self.u = problem.u
+        self.edges = discretization.edges
+        self._assemble_adjoint = discretization.assembler(adjoint)
+        # A given drift does not depend on u, so its rates are assembled once.
+        drift = problem.hamiltonian.gradient(ufl.grad(self.u))
+        self._watch = Watch(self.edges.comm, drift, problem.viscosity, *discretization.watched)
+        self.refresh()
+        self.residual()  # fails now if H is NaN while its derivative is not
+
+    def refresh(self) -> None:
+        """Follow any change of u, rho, t or other data. After one, `rates` is a new object."""
+        self._watch.on_change(self._assemble)
+
+    def follows(self, data: Function | Constant) -> bool:
+        """Whether the rates change with `data`."""
+        return data in self._watch
+
+    def residual(self, order: int = 1) -> np.ndarray:
+        """A(u). At order 2 the added jumps act only where u has a kink."""
+        added = self._added_rates()
+        stabilization = self.edges.graph.weighted_drop(added, self.u.dat.data_ro)
+        offset = self.discretization.offset(added)
+        if offset is not None:
+            stabilization += offset
+        if order == 2:
+            stabilization *= self.discretization.roughness()
+        residual = self._form_residual() + stabilization
+        if anywhere(self.edges.comm, ~np.isfinite(residual)):
+            raise StepError(_NOT_FINITE.format(""))
+        return residual
+
+    def require_monotone(self) -> None:
+        comm, rates = self.edges.comm, self.rates.outgoing
+        if smallest(comm, rates) < -1e-12 * largest(comm, np.abs(rates)):
+            raise StepError(
+                "the scheme is not monotone here, so it cannot keep the density positive: its "
+                "linearization has a positive entry off the diagonal; give it more numerical "
+                "viscosity, or use fp.EdgeViscosity()"
+            )
+
+    def is_concave_along(self, direction: np.ndarray) -> bool:
+        """Whether ∫H(x, Du) dx bends down along `direction`, which no convex H allows."""
+        start, integrals = self.u.dat.data_ro.copy(), []
+        for shift in (-1, 0, 1):
+            self.u.dat.data_wo[:] = start + shift * direction
+            self.discretization.freeze()
+            integrals.append(total(self.edges.comm, self._form_residual()))
+        size = total(self.edges.comm, np.abs(self._form_residual())) + abs(integrals[1])
+        self.u.dat.data_wo[:] = start
+        self._watch.forget()
+        return integrals[0] - 2 * integrals[1] + integrals[2] < -1e-9 * size
+
+    def residual_rates(self, order: int) -> np.ndarray:
+        """Outgoing rates near those of `residual`'s derivative, but safe to factorize."""
+        if order == 1:
+            return self.rates.outgoing
+        share = np.maximum(self.discretization.roughness(), _LEAST_SHARE)
+        return self._form_rates.outgoing + self.edges.graph.at_start(share) * self._added_rates()
+
+    def accurate_rates(self, trust: np.ndarray) -> Rates:
+        """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
+        return self.discretization.accurate(self._form_rates, self.rates, trust)
+
+    def drift_rates(self) -> np.ndarray:
+        """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
+        rates = self._form_rates
+        return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
+
+    def diffusion_rates(self) -> np.ndarray:
+        """The lumped mass times the rate at which noise moves an agent, at each vertex."""
+        return self._form_rates.spreading()
+
+    def shortest_time(self, rates: np.ndarray, dirichlet: np.ndarray | None = None) -> float:
+        """The least of lumped mass / `rates`, over the vertices without a Dirichlet condition."""
+        frequency = rates / self.edges.mass
+        if dirichlet is not None:
+            frequency[dirichlet] = 0
+        fastest = largest(self.edges.comm, frequency)
+        return 1 / fastest if fastest > 0 else np.inf
+
+    def resolving_step(self, dirichlet: np.ndarray) -> float:
+        """A step for implicit methods: O(h), with the drift crossing about one cell."""
+        cells_across = 1 / self.edges.relative_size
+        rates = np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
+        return self.shortest_time(rates, dirichlet)
+
+    def frozen_form(self) -> ufl.form.BaseForm:
+        """A(u) as a UFL form, with the present stabilization. Never refresh after this."""
+        added, V = self._added_rates(), self.edges.V
+        form = self.discretization.form
+        offset = self.discretization.offset(added)
+        if offset is not None:
+            frozen = Function(V)
+            frozen.dat.data_wo[:] = offset / self.edges.mass
+            form += frozen * TestFunction(V) * vertex_measure(V)
+        # Where the added jumps cancel an entry, rounding in the assembly must not turn its sign.
+        graph = self.edges.graph
+        rounding = _ROUNDING * graph.row_maxima(np.abs(self._form_rates.outgoing) + np.abs(added))
+        margin = np.where(added > 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
+        return form + self.discretization.jump_form(added + margin)
+
+    @PETSc.Log.EventDecorator("fem_adjoint_fp.assemble")
+    def _assemble(self) -> None:
+        self._viscosity.check()
+        self.discretization.freeze()
+        self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
+        self.rates = self.discretization.monotone(self._form_rates)
+        if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
+            raise StepError(_NOT_FINITE.format("'s derivative"))
+
+    def _added_rates(self) -> np.ndarray:
+        return self.rates.outgoing - self._form_rates.outgoing
+
+    @cached_property
+    def _form_residual(self) -> Integral:
+        return Integral(self.discretization.form, self.edges.V)

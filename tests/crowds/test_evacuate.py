@@ -1,0 +1,55 @@
+"""`fp.evacuate`. The expected values are the command's."""
+
+import json
+
+import pytest
+from released_models import EVACUATION, ROOM
+
+import fem_adjoint_fp as fp
+from fem_adjoint_fp.cli import main
+
+OPTIONS = {
+    "exits": {"door": (6, 1, 6, 2), "exit_2": [(0, 0), (0, 1)]},
+    "people": 24,
+    "start": {(0, 0, 3, 3): 14, (3, 0, 6, 3): None},
+    "mesh_size": 1,
+    "order": 2,
+    "free_speed": 1.2,
+    "gamma": 2,
+    "max_density": 5,
+    "output_interval": 2,
+}
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_with_a_plan(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "room.wkt").write_text(ROOM)
+
+
+def test_python_stops_and_resumes_to_the_commands_summary(tmp_path):
+    assert main(["evacuate", *EVACUATION.split(), "--out", "command"]) == 0
+    assert fp.evacuate("room.wkt", out="out", max_time=4, **OPTIONS)["evacuation_time"] is None
+    summary = fp.evacuate(out="out", resume=True)
+    assert summary == json.loads((tmp_path / "out/summary.json").read_text())
+    for key, value in json.loads((tmp_path / "command/summary.json").read_text()).items():
+        assert summary[key] == pytest.approx(value, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"exits": None}, "needs a plan, exits and people"),
+        ({"people": None}, "needs a plan, exits and people"),
+        ({"exits": [(6, 1, 6)]}, "not four finite numbers"),
+        ({"exits": "gate"}, "no boundary 'gate'"),
+        ({"people": -3}, "people must be a positive number"),
+        ({"start": {"hall": 0}}, "a count must be a positive number"),
+        ({"order": 3}, "order must be 1 or 2"),
+        ({"resume": True, "overwrite": True}, "exclude each other"),
+    ],
+)
+def test_bad_input_is_named_and_writes_nothing(change, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        fp.evacuate("room.wkt", out="out", **OPTIONS | change)
+    assert not (tmp_path / "out").exists()

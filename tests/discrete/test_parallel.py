@@ -1,0 +1,76 @@
+"""Two ranks give the result of one. Each rank also solves the whole problem alone."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import reference_problems as problems
+from checks import assert_same_on_two_ranks
+from firedrake import COMM_SELF, COMM_WORLD, DirichletBC
+from geometries import circle, cube, from_values, irregular_torus, points, square
+
+import fem_adjoint_fp as fp
+
+
+def open_square(comm, **method):
+    V = square(0.1, comm)
+    rho = from_values(V, np.abs(points(V) - 0.5).max(axis=1) < 0.22)
+    bcs = [fp.Inflow("left", 0.3), fp.Absorbing("right"), DirichletBC(V, 0.5, 1)]
+    generator = fp.Generator(V, problems.constant_drift(V), 0.01)
+    model = fp.FokkerPlanck(generator, rho, bcs=bcs, source=lambda x: x[0], **method)
+    problems.run_checked(model, 0.3)
+    return rho
+
+
+def torus(comm, **method):
+    V = irregular_torus(12, comm)
+    rho = from_values(V, np.abs(points(V) - 0.5).max(axis=1) < 0.22)
+    generator = fp.Generator(V, problems.constant_drift(V))
+    problems.run_checked(fp.FokkerPlanck(generator, rho, **method), 0.3)
+    return rho
+
+
+def constrained_cone(comm, **method):
+    V = square(0.1, comm)
+    u = from_values(V, -np.linalg.norm(points(V) - 0.5, axis=1))
+    generator = fp.Generator(V, problems.quadratic)
+    fp.HamiltonJacobi(generator, u, fp.StateConstraint("left"), **method).run(0.1, dt=0.01)
+    return u
+
+
+def check_stepping_models():
+    for problem in (open_square, torus, constrained_cone):
+        for order in (1, 2):
+            for implicit in (False, True):
+                solve = partial(problem, order=order, implicit=implicit)
+                assert_same_on_two_ranks(solve, 1e-8, period=1 if problem is torus else None)
+
+
+def check_reference_problems():
+    for error in (
+        lambda comm: problems.spiral(square(0.04, comm)),
+        lambda comm: problems.kramers(square(0.04, comm)),
+        lambda comm: problems.anisotropic_diffusion(square(0.04, comm), implicit=True),
+        lambda comm: problems.gibbs(cube(0.12, comm)),
+        lambda comm: problems.log_game(20, V=circle(20, comm)),
+        lambda comm: problems.congestion_game(20, V=circle(20, comm)),
+    ):
+        assert error(COMM_WORLD) == pytest.approx(error(COMM_SELF), rel=1e-8)
+
+
+def check_that_a_fault_on_one_rank_is_raised_on_both():
+    V = square(0.1)
+    generator = fp.Generator(V, problems.constant_drift(V), 0.01)
+    with pytest.raises(ValueError, match="negative"):
+        fp.FokkerPlanck(generator, from_values(V, COMM_WORLD.rank - 0.5))
+    model = fp.FokkerPlanck(generator, from_values(V, COMM_WORLD.rank), source=-1)
+    with pytest.raises(fp.StepError, match="takes more than is there"):
+        model.advance(0.01)
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks_give_the_results_and_faults_of_one():
+    """One test, since starting the ranks takes ten seconds."""
+    check_stepping_models()
+    check_reference_problems()
+    check_that_a_fault_on_one_rank_is_raised_on_both()
