@@ -31,7 +31,6 @@ from fem_adjoint_fp.games.horizon import Horizon
 from fem_adjoint_fp.games.memory import needed_bytes
 from fem_adjoint_fp.games.step_solvers import StepSolvers
 from fem_adjoint_fp.games.system import GameSystem
-from fem_adjoint_fp.games.timeline import Timeline
 
 VISCOSITY, TOLERANCE = 0.01, 1e-6
 # The best damping hardly depends on the mesh, so a coarse one shows where to look for it.
@@ -65,8 +64,8 @@ class FixedPoint:
     def __init__(self, generator, rho0, steps):
         start, walls = rho0.dat.data_ro, BoundaryConditions(generator.V)
         self.system = system = GameSystem(generator, coupling, None, walls, Constant(0.0), 2, start)
-        self.timeline = Timeline(1.0, steps, 2)
-        self.game = Horizon(system, self.timeline, start, 0)
+        self.game = Horizon(system, 1.0, steps, start, 0)
+        self.timeline = self.game.timeline
         self.solver = StepSolvers(system.edges, 1, system.dirichlet)
 
     def solve(self, damping, scaled_like):
@@ -80,7 +79,7 @@ class FixedPoint:
             self._forward(state[0], response, allowed)
             # What u's equation would lack with the new density. It needs no assembly for g = ρ + V.
             change = np.zeros_like(state)
-            change[0, :-1] = self.timeline.dt * (response - state[1])[1:]
+            change[0, :-1] = self.timeline.dt[0] * (response - state[1])[1:]
             residuals.append(self.game.norm(change))
             stalls = not min(residuals[-20:]) < 0.9 * min(residuals[:-20], default=np.inf)
             if residuals[-1] <= TOLERANCE or stalls:
@@ -93,7 +92,7 @@ class FixedPoint:
 
         def defect():
             self._visit(u, rho, k)
-            return u[k] - u[k + 1] + timeline.dt * system.value_defect()
+            return u[k] - u[k + 1] + timeline.dt[0] * system.value_defect()
 
         def step(defect):
             # Far from the solution only the monotone rates are safe.
@@ -113,7 +112,7 @@ class FixedPoint:
 
         def defect():
             self._visit(u, rho, k)
-            return rho[k + 1] - rho[k] + timeline.dt * system.density_defect()
+            return rho[k + 1] - rho[k] + timeline.dt[0] * system.density_defect()
 
         def step(defect):
             rates, weight = system.density_rates(), timeline.stage_slopes(rho, k, system.floor)[0]
@@ -133,7 +132,7 @@ class FixedPoint:
         self.system.visit(timeline.stage_times[k], timeline.stage_values(u, k), density)
 
     def _step(self, weight, leaving, rates, defect):
-        mass, dt = self.system.mass, self.timeline.dt
+        mass, dt = self.system.mass, self.timeline.dt[0]
         self.solver.set(0, mass / weight + dt * leaving, -dt * rates)
         return self.solver.solve(0, mass * defect, np.zeros_like(defect)) / weight
 

@@ -31,7 +31,7 @@ MUTATIONS = [
     ("equations/flux_correction.py", " + coupling[k] * (change[i] - change[columns[k]])", "", DENSITY),
     ("equations/flux_correction.py", "        graph.halo.update(shares)\n", "        shares[len(values) :] = 1\n", PARALLEL),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
-    ("equations/value.py", "self._load - self.operator", "-self.operator", VALUE),
+    ("equations/value.py", "self._cost - self.discount * values", "-self.discount * values", VALUE),
     ("stepping/explicit.py", "(1 / 4, 1 / 2)", "(1 / 4, 1)", DENSITY),
     ("stepping/explicit.py", "entered *= weight", "entered *= 1", DENSITY),
     ("stepping/implicit_density.py", "assign(time + dt / 2)", "assign(time + dt)", DENSITY),
@@ -39,7 +39,7 @@ MUTATIONS = [
     ("stepping/implicit_value.py", "time + SDIRK_DIAGONAL * dt", "time + dt", VALUE),
     ("stepping/controller.py", "step(starts, time + done * dt,", "step(starts, time,", "stepping/test_controller.py"),
     ("stepping/controller.py", "self._restore(first, time)", "self._restore(starts, time)", "stepping/test_controller.py"),
-    ("schemes/edge_viscosity/scheme.py", "-np.minimum(rates.incoming, rates.outgoing), 0)", "-0.99 * np.minimum(rates.incoming, rates.outgoing), 0)", "test_generator.py"),
+    ("schemes/edge_viscosity.py", "-np.minimum(rates.incoming, rates.outgoing), 0)", "-0.99 * np.minimum(rates.incoming, rates.outgoing), 0)", "test_generator.py"),
     ("discrete/graph.py", "_add_at(edge_values, self._delivered_edges, self._deliver(pair_values))", "pass", PARALLEL),
     ("crowds/demand_supply.py", "min(limits[0][k], limits[1][k])", "max(limits[0][k], limits[1][k])", "crowds"),
     ("eikonal/hopf_lax.py", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
@@ -55,6 +55,8 @@ def first_failure(file, old, new, tests):
         source = Path(folder, "fem_adjoint_fp", file)
         assert source.read_text().count(old) == 1, f"{old!r} is not once in {file}"
         source.write_text(source.read_text().replace(old, new))
+        # Numba would keep the callers of a changed kernel as they were compiled.
+        shutil.rmtree(source.with_name("__pycache__"), ignore_errors=True)
         command = [sys.executable, "-m", "pytest", "-xq", *(f"tests/{t}" for t in tests.split())]
         environment = dict(os.environ, PYTHONPATH=folder)
         run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)

@@ -1,5 +1,7 @@
 from .boundary import Absorbing as Absorbing
 from .boundary import Inflow as Inflow
+from .boundary import Open as Open
+from .boundary import Region as Region
 from .boundary import StateConstraint as StateConstraint
 from .coefficients import Nonlocal as Nonlocal
 from .crowds.evacuate import evacuate as evacuate
@@ -27,6 +29,6 @@ from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
 from .schemes.base import Discretization as Discretization
 from .schemes.base import Scheme as Scheme
-from .schemes.edge_viscosity.scheme import EdgeViscosity as EdgeViscosity
+from .schemes.edge_viscosity import EdgeViscosity as EdgeViscosity
 from .schemes.semi_lagrangian.scheme import SemiLagrangian as SemiLagrangian
 from .schemes.upwind import Upwind as Upwind

@@ -1,24 +1,53 @@
 """Boundary conditions. A boundary that has none is a wall."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
-from firedrake import DirichletBC
+import ufl
+from firedrake import DirichletBC, Function, FunctionSpace, SpatialCoordinate
 from firedrake.functionspaceimpl import WithGeometry as Space
+from ufl.core.expr import Expr
 
-from .coefficients import Data
+from .coefficients import Data, call_by_name
+from .discrete.cells import owned_cell_rows
 from .discrete.facets import Facets
-from .meshing.names import Where, boundary_ids
+from .discrete.parallel import anywhere
+from .discrete.space import vertex_integral
+from .meshing import names
+
+
+@dataclass(frozen=True)
+class Region:
+    """A part of the domain, which serves as an exit or a target where a boundary would.
+
+    It holds the vertices that lie in it. For `Inflow` and `Open` it selects the boundary in it.
+
+    Args:
+        where: A region's name or id, a list of them, or a function of x that returns a UFL
+            condition.
+
+    Examples:
+        >>> u = fp.solve_eikonal(V, fp.Region(lambda x: x[0] < 0.51))
+        >>> print(round(assemble(u * dx), 3))
+        0.125
+    """
+
+    where: names.Where | Callable[[Expr], Any]
+
+
+Where: TypeAlias = str | int | Region | Iterable[str | int | Region]
 
 
 @dataclass(frozen=True)
 class Absorbing:
     """Agents that arrive leave: ρ = 0 where noise crosses the boundary, else free outflow.
 
+    For a value function it is an exit that costs nothing: u = 0.
+
     Args:
-        where: A boundary's name or id, "on_boundary", or a list of them.
+        where: A boundary's name or id, "on_boundary", a `Region`, or a list of them.
 
     Examples:
         >>> model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho, bcs=fp.Absorbing(2))
@@ -61,20 +90,98 @@ class StateConstraint:
     where: Where
 
 
-Condition: TypeAlias = Absorbing | Inflow | StateConstraint | DirichletBC
+@dataclass(frozen=True)
+class Open:
+    """For the value function: an artificial edge of the domain, which paths cross freely.
+
+    Beyond it u goes on with the slope that it has at the edge.
+
+    Args:
+        where: As for `Absorbing`.
+
+    Examples:
+        >>> u = Function(V).interpolate(x)
+        >>> fp.HamiltonJacobi(fp.Generator(V, lambda x, p: p[0]), u, fp.Open(1)).run(2)
+        >>> print(round(assemble(u * dx), 3))
+        -1.5
+    """
+
+    where: Where
+
+
+Condition: TypeAlias = Absorbing | Inflow | Open | StateConstraint | DirichletBC
 Conditions: TypeAlias = Condition | Iterable[Condition] | None
+
+
+def split_regions(where: Where) -> tuple[Any, list[Region]]:
+    """The boundaries in `where`, or None if it has only regions, and its regions."""
+    if isinstance(where, Region):
+        return None, [where]
+    if isinstance(where, str | bytes) or not isinstance(where, Iterable):
+        return where, []
+    items = sorted(where, key=str) if isinstance(where, set | frozenset) else list(where)
+    regions = [item for item in items if isinstance(item, Region)]
+    others = [item for item in items if not isinstance(item, Region)]
+    return others if others or not regions else None, regions
 
 
 def named_facets(V: Space, where: Where, taken: Facets | None = None) -> dict[str, Facets]:
     """The facets of each item of `where`, by label. A facet goes to the first that has it."""
-    found = {}
-    for label, ids in boundary_ids(V.mesh(), where).items():
-        facets = Facets.marked(V, ids)
+    boundaries, regions = split_regions(where)
+    ids = {} if boundaries is None else names.boundary_ids(V.mesh(), boundaries)
+    found = {label: Facets.marked(V, ids[label]) for label in ids}
+    for label, vertices in named_regions(V, regions).items():
+        found[label] = Facets.exterior(V).among(vertices)
+        if not anywhere(V.mesh().comm, found[label].shares > 0):
+            raise ValueError(f"no part of the boundary lies in the Region {label!r}")
+    for label, facets in found.items():
         found[label] = facets if taken is None else facets - taken
         taken = facets if taken is None else facets | taken
     return found
 
 
+def named_regions(V: Space, regions: Iterable[Region]) -> dict[str, np.ndarray]:
+    """Marks the owned vertices of each. Those without a name are region, region_2, ..."""
+    mesh, found, unnamed = V.mesh(), {}, 0
+    for region in regions:
+        if callable(region.where):
+            unnamed += 1
+            parts = {"region" + f"_{unnamed}" * (unnamed > 1): _indicator(V, region.where)}
+        else:
+            ids = names.region_ids(mesh, region.where)
+            parts = {label: cell_indicator(V, ids[label]) for label in ids}
+        for label, indicator in parts.items():
+            found[label] = vertex_integral(indicator, V)() > 0
+            if not anywhere(mesh.comm, found[label]):
+                raise ValueError(
+                    f"the Region {label!r} holds no vertex; widen it, or refine the mesh"
+                )
+    return found
+
+
+def cell_indicator(V: Space, ids: Iterable[int]) -> Function:
+    """1 in the cells with any of these ids, else 0."""
+    W = FunctionSpace(V.mesh(), "DG", 0)
+    indicator, rows = Function(W), owned_cell_rows(W)
+    cells = np.concatenate([V.mesh().cell_subset(value).indices for value in ids])
+    indicator.dat.data[rows[cells[cells < len(rows)]]] = 1
+    return indicator
+
+
 def boundary_vertices(V: Space, where: Where) -> np.ndarray:
-    """Marks the owned vertices on a boundary."""
-    return np.any([facets.measure > 0 for facets in named_facets(V, where).values()], axis=0)
+    """Marks the owned vertices on the boundaries and in the regions of `where`."""
+    boundaries, regions = split_regions(where)
+    facets = {} if boundaries is None else named_facets(V, boundaries)
+    marks = [part.measure > 0 for part in facets.values()]
+    return np.any([*marks, *named_regions(V, regions).values()], axis=0)
+
+
+def _indicator(V: Space, function: Callable[[Expr], Any]) -> Expr:
+    cure = "as in lambda x: x[0] < 1; join several with UFL's And and Or"
+    if isinstance(function, Expr):
+        condition = function
+    else:
+        condition = call_by_name(function, "Region", SpatialCoordinate(V.mesh()))
+    if not isinstance(condition, ufl.classes.Condition):
+        raise TypeError(f"the function of a Region must return a UFL condition, {cure}")
+    return ufl.conditional(condition, 1.0, 0.0)

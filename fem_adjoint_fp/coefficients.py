@@ -58,10 +58,10 @@ def as_scalar(value: Any, name: str) -> Expr:
     return value
 
 
-def density_derivative(expression: Expr, rho: Function) -> Expr:
-    """∂`expression`/∂ρ, point by point; 0 where it is not finite, as for √ρ where nobody is."""
-    one = Function(rho.function_space()).assign(1)
-    slope = expand_derivatives(ufl.derivative(expression, rho, one))
+def pointwise_derivative(expression: Expr, field: Function) -> Expr:
+    """∂`expression`/∂`field`; 0 where it is not finite, as for √ρ where nobody is."""
+    one = Function(field.function_space()).assign(1)
+    slope = expand_derivatives(ufl.derivative(expression, field, one))
     if isinstance(slope, ufl.classes.Zero):
         return slope
     # Before the quadrature, whose zero weights would spread it to the neighbours as NaN.
@@ -74,7 +74,7 @@ class Term:
     expression: Expr
 
     def __init__(
-        self, data: Data, name: str, V: Space, t: Constant | None, rho: Function | None
+        self, data: Data, name: str, V: Space, t: Constant | None, rho: Function | None, **more: Any
     ) -> None:
         self.name = name
         self._rho = rho
@@ -88,7 +88,7 @@ class Term:
         if isinstance(data, Real) and np.isfinite(float(data)):
             data = Constant(data)  # so that another number needs no compilation
         elif callable(data) and not isinstance(data, Expr):
-            data = call_by_name(data, name, x=SpatialCoordinate(V.mesh()), t=t, rho=rho)
+            data = call_by_name(data, name, x=SpatialCoordinate(V.mesh()), t=t, rho=rho, **more)
         self.expression = as_scalar(data, name)
 
     @property

@@ -40,5 +40,16 @@ class NegativeDensity(StepError):
         )
 
 
+class UndefinedHamiltonian(StepError):
+    """H, or its derivative, has no value where it is needed."""
+
+    def __init__(self, part: str = "") -> None:
+        super().__init__(
+            f"the Hamiltonian{part} evaluates to NaN or infinity; check that u and rho are finite, "
+            "and that it takes no root or logarithm of a negative number and does not divide by "
+            "zero"
+        )
+
+
 class NotContracting(ConvergenceError):
     """A nonlinear iteration failed in a way that a shorter step may cure."""

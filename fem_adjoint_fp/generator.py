@@ -115,6 +115,15 @@ class Generator:
 
         The scheme's `Problem` gets `max_density`, `constrained`, and `held` as its `dirichlet`.
         """
+        given = dict(max_density=max_density, constrained=constrained, dirichlet=held)
+        operator = self._unassembled(u, rho, t, **given)
+        operator.refresh()
+        operator.residual()  # fails now if H is NaN while its derivative is not
+        return operator
+
+    def _unassembled(
+        self, u: Function | None, rho: Function | None, t: Constant | float, **given: Any
+    ) -> Operator:
         self._mesh.check()
         for name, field in (("u", u), ("rho", rho)):
             if field is not None:
@@ -128,9 +137,7 @@ class Generator:
                     "pass u=..., or write a given drift b as the Hamiltonian -dot(b, p)"
                 )
             u = Function(self.V, name="value function")
-        problem = Problem(
-            self._edges, hamiltonian, self.viscosity, u, rho, max_density, constrained, held
-        )
+        problem = Problem(self._edges, hamiltonian, self.viscosity, u, rho, **given)
         discretization = discretized(self.scheme, problem)
         adjoint = transpose(linearize(discretization.form, u), self.V)
         return Operator(discretization, adjoint, self._viscosity)

@@ -7,6 +7,7 @@ from typing import Any
 import ufl
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, VectorFunctionSpace
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
@@ -27,11 +28,19 @@ class Hamiltonian:
         if not callable(function) or isinstance(function, Expr):
             raise TypeError("the Hamiltonian must be a function H(x, p) that returns UFL")
         _require_x_and_p(function)
-        self._p = Function(VectorFunctionSpace(mesh, "DG", 0))
+        # Not constant in each cell, or UFL would drop a derivative of p without a word.
+        self._p = Function(VectorFunctionSpace(mesh, "CG", 1))
         value = call_by_name(
             function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho
         )
-        self._value = map_integrand_dags(_ShiftRoots(), as_scalar(value, "Hamiltonian"))
+        self._as_written = as_scalar(value, "Hamiltonian")
+        derivatives = extract_type(expand_derivatives(self._as_written), ufl.classes.Grad)
+        if any(_mentions(derivative, self._p) for derivative in derivatives):
+            raise ValueError(
+                "the Hamiltonian takes a derivative of p, and so a second one of u; give the "
+                "term -div(ε Du) as the Generator's viscosity"
+            )
+        self._value = map_integrand_dags(_ShiftRoots(), self._as_written)
         self._gradient = expand_derivatives(self._differentiate(self._value))
         hessian = expand_derivatives(self._differentiate(self._gradient))
 
@@ -49,6 +58,10 @@ class Hamiltonian:
 
     def hessian(self, p: Expr) -> Expr:
         return ufl.replace(self._hessian, {self._p: p})
+
+    def as_written(self) -> tuple[Expr, Expr, Function]:
+        """H and D_pH without the shift of their roots, and the Function that stands for p."""
+        return self._as_written, self._differentiate(self._as_written), self._p
 
     def _differentiate(self, expression: Expr) -> Expr:
         p = ufl.variable(self._p)

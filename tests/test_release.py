@@ -102,7 +102,17 @@ def test_a_released_checkpoint_restores_whole_and_runs_on(kind, on_saved_mesh, t
     assert model.metadata["title"] == "Tür"
 
     released.run_on(model, folder)
-    assert_same(released.state_of(model), RESULTS[kind]["end"], 1e-10)
+    expected = RESULTS[kind]["end"]
+    if kind in ("HamiltonJacobi", "ForwardForwardMFG"):
+        # That release's scheme for u was not monotone. On 4 × 4 cells the two differ this much.
+        assert_same(released.state_of(model), {"value function": expected["value function"]}, 5e-3)
+        unsaved = MODELS[kind](p1(saved.mesh))
+        unsaved.time = saved.time
+        for name, field in fp.Checkpoint(STORED / kind / "state.h5").fields.items():
+            unsaved.fields()[name].dat.data[:] = field.dat.data_ro
+        unsaved.run(released.END, released.STEP)
+        expected = released.state_of(unsaved)
+    assert_same(released.state_of(model), expected, 1e-10)
     times = pytest.approx([0, 0.03, 0.045, 0.06, 0.09, 0.12])
     assert series_times(folder) == times and list(table(folder)["time"]) == times
 

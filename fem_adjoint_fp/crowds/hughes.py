@@ -7,11 +7,10 @@ import numpy as np
 from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
-from ..boundary import named_facets
+from ..boundary import Where, named_facets, split_regions
 from ..discrete.parallel import total
 from ..eikonal import EikonalSolver
 from ..generator import Generator
-from ..meshing.names import Where
 from ..models.arguments import (
     checked_clock,
     checked_flag,
@@ -73,6 +72,11 @@ class Hughes(Model):
         self.max_density = require_positive(max_density, "max_density")
         require_density(rho, self.max_density)
         V, t = rho.function_space(), checked_clock(t)
+        exits, regions = split_regions(exits)
+        if regions:
+            raise ValueError(
+                "an exit of Hughes needs a width, which a Region lacks; name a curve of the mesh"
+            )
         doors = named_facets(V, exits)
         scheme = DemandSupply(SpeedLaw(speed, self.max_density))
         scheme.order = checked_order(order, scheme)

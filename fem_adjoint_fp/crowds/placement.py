@@ -5,6 +5,7 @@ import shapely
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry as Space
 
+from ..boundary import cell_indicator
 from ..discrete.cells import cell_corners, owned_cell_rows
 from ..discrete.parallel import largest, total
 from ..discrete.space import lumped_mass, vertex_integral
@@ -79,8 +80,7 @@ class _Floor:
             place = start["place"]
             if isinstance(place, str):
                 (ids,) = region_ids(self._mesh, place).values()
-                cells = np.concatenate([self._mesh.cell_subset(value).indices for value in ids])
-                shares.dat.data[rows[cells[cells < len(rows)]]] = 1
+                shares.dat.data[cell_indicator(self._V, ids).dat.data_ro > 0] = 1
             else:
                 boxes.append(shapely.box(*place))
                 if not total(self.comm, self._shares_in(boxes[-1])) > _ROUND_OFF:

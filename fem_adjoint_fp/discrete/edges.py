@@ -5,7 +5,13 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from firedrake import Function, TensorFunctionSpace, TestFunction, TrialFunction
+from firedrake import (
+    Function,
+    TensorFunctionSpace,
+    TestFunction,
+    TrialFunction,
+    VectorFunctionSpace,
+)
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
@@ -84,6 +90,12 @@ class Edges:
             for m in range(self.dimension)
         )
         return drop / cells.vertex_volume(self.mesh) * TestFunction(self.V) * vertex_measure(self.V)
+
+    def coordinates(self) -> np.ndarray:
+        """Those of the owned vertices, a row for each."""
+        W = VectorFunctionSpace(self.mesh, "CG", 1)
+        points = Function(W).interpolate(ufl.SpatialCoordinate(self.mesh)).dat.data_ro
+        return points.reshape(-1, self.mesh.geometric_dimension)
 
     def cell_edge_vectors(self) -> np.ndarray:
         """`cells.cell_edge_vectors`, in the order of the pairs."""

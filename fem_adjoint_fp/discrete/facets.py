@@ -60,8 +60,19 @@ class Facets:
     def __sub__(self, other: "Facets") -> "Facets":
         return Facets(self.V, np.where(other.shares > 0, 0, self.shares))
 
+    def among(self, vertices: np.ndarray) -> "Facets":
+        """Those whose vertices are all marked."""
+        marks = Function(self.V)
+        marks.dat.data_wo[:] = vertices
+        is_out = cells.node_values(marks)[self.V.cell_node_map().values] == 0
+        return Facets(self.V, self.shares * (is_out.sum(axis=1, keepdims=True) == is_out))
+
     def integral(self, integrand: Callable[[Expr], Expr], W: Space | None = None) -> Integral:
         """∫ integrand(n) φ_i ds for each vertex i, where n is the outward unit normal."""
+        return vertex_integral(self.integrand(integrand), W or self.V)
+
+    def integrand(self, integrand: Callable[[Expr], Expr]) -> Expr:
+        """What gives the integral of integrand(n) over these facets, under vertex quadrature."""
         mesh = self.V.mesh()
         terms = []
         hats = zip(cells.hat_functions(mesh), cells.hat_gradients(mesh), strict=True)
@@ -73,7 +84,7 @@ class Facets:
             # A conditional, not a product: the integrand may be NaN away from these facets.
             on_facet = ufl.gt(self._shares[k] * (1 - hat), 0.25)
             terms.append(ufl.conditional(on_facet, weight * value, ufl.zero(value.ufl_shape)))
-        return vertex_integral(sum(terms[1:], terms[0]), W or self.V)
+        return sum(terms[1:], terms[0])
 
     @cached_property
     def measure(self) -> np.ndarray:

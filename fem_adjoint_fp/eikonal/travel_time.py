@@ -5,12 +5,11 @@ import ufl
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
-from ..boundary import boundary_vertices
+from ..boundary import Where, boundary_vertices
 from ..coefficients import Data, Term
 from ..discrete.parallel import anywhere
 from ..discrete.space import lumped_mass, require_p1, vertex_integral
 from ..discrete.watch import data_in
-from ..meshing.names import Where
 from .solver import EikonalSolver
 
 # Quadrature multiplies values by zero weights, which makes inf NaN. So this stands in for inf, and
@@ -23,7 +22,7 @@ def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
 
     Args:
         V: A P1 space.
-        exits: Boundary names or ids.
+        exits: Boundary names or ids, and `Region`s.
         slowness: 1 / speed, as a number, UFL or a function of `x`; inf where the way is blocked.
 
     Returns:

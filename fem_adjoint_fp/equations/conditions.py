@@ -15,20 +15,28 @@ from ..boundary import (
     Condition,
     Conditions,
     Inflow,
+    Open,
     StateConstraint,
+    Where,
     boundary_vertices,
     named_facets,
+    named_regions,
+    split_regions,
 )
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere
 from ..discrete.watch import Watch
 from ..errors import StepError
 from ..generator import Generator
-from ..meshing.names import Where, boundary_ids
+from ..meshing.names import boundary_ids
+from ..schemes.base import ValueOperator
 from ..schemes.operator import Operator
 
 FOR_DENSITY = (Absorbing, Inflow, DirichletBC)
 FOR_GAME = (*FOR_DENSITY, StateConstraint)
+FOR_VALUE = (Absorbing, StateConstraint, DirichletBC, Open)
+# The exits of a game are those of its density, and a density cannot come back over an open edge.
+FOR_VALUE_OF_GAME = (StateConstraint, DirichletBC)
 
 
 class BoundaryConditions:
@@ -51,13 +59,16 @@ class BoundaryConditions:
     ) -> None:
         self._V = V
         self._bcs = for_rho = _checked(bcs, V, allowed, unknown)
-        for_u = _checked(value_bcs, V, (StateConstraint, DirichletBC), "the value function")
+        kinds = FOR_VALUE_OF_GAME if allowed is FOR_GAME else FOR_VALUE
+        for_u = _checked(value_bcs, V, kinds, "the value function")
         self.absorbing = _absorbing_facets(V, for_rho)
         self.inflows = [bc for bc in for_rho if isinstance(bc, Inflow)]
-        self.density = [GivenDirichlet(bc) for bc in for_rho if isinstance(bc, DirichletBC)]
-        self.value = [GivenDirichlet(bc) for bc in for_u if isinstance(bc, DirichletBC)]
-        constraints = [bc.where for bc in for_rho + for_u if isinstance(bc, StateConstraint)]
-        self._constrained = _all_facets(V, constraints)
+        self.density, self.value = (
+            _dirichlet(V, for_rho, {}),
+            _dirichlet(V, for_u, _absorbing_facets(V, for_u)),
+        )
+        self._constrained = _outer_facets(V, for_rho + for_u, StateConstraint)
+        self._open = _outer_facets(V, for_u, Open)
         self.dirichlet = marked(self.density + self.value, V.dof_dset.size)
         for facets in self.absorbing.values():
             self.dirichlet |= facets.measure > 0
@@ -74,6 +85,13 @@ class BoundaryConditions:
         return generator.operator(
             u, rho, t, max_density=max_density, constrained=self._constrained, held=self.dirichlet
         )
+
+    def value_operator(
+        self, generator: Generator, u: Function, rho: Function | None, t: Constant, order: int
+    ) -> ValueOperator:
+        """The same for u alone, which needs no drift in the cells."""
+        given = dict(constrained=self._constrained, open=self._open, dirichlet=self.dirichlet)
+        return generator._unassembled(u, rho, t, **given).for_values(order)
 
     def density_dirichlet(self, viscosity: Expr) -> list["Dirichlet"]:
         """All that hold for a density which is stepped in time."""
@@ -131,6 +149,15 @@ class Dirichlet:
         change = self.values - values[self.vertices]
         values[self.vertices] = self.values
         return change
+
+
+class ZeroDirichlet(Dirichlet):
+    def __init__(self, label: str, marks: np.ndarray) -> None:
+        self.label, self.vertices = label, np.flatnonzero(marks)
+        self.values = np.zeros(len(self.vertices))
+
+    def refresh(self) -> bool:
+        return False
 
 
 class GivenDirichlet(Dirichlet):
@@ -207,6 +234,32 @@ def _checked(bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str)
     return conditions
 
 
+def _dirichlet(
+    V: Space, conditions: Sequence[Condition], zeros: dict[str, Facets]
+) -> list[Dirichlet]:
+    """0 on `zeros` and in absorbing regions, and then the given values, which win over that."""
+    absorbing = [split_regions(bc.where)[1] for bc in conditions if isinstance(bc, Absorbing)]
+    marks = {label: facets.measure > 0 for label, facets in zeros.items()}
+    marks |= named_regions(V, sum(absorbing, []))
+    given = [GivenDirichlet(bc) for bc in conditions if isinstance(bc, DirichletBC)]
+    return [*(ZeroDirichlet(*item) for item in marks.items()), *given]
+
+
+def _outer_facets(
+    V: Space, conditions: Sequence[Condition], kind: type[StateConstraint | Open]
+) -> Facets | None:
+    wheres = [bc.where for bc in conditions if isinstance(bc, kind)]
+    if kind is StateConstraint and any(split_regions(where)[1] for where in wheres):
+        raise ValueError(
+            "a StateConstraint takes a boundary, not a Region; cut a hole into the mesh, or give "
+            "the region a high running cost"
+        )
+    facets = _all_facets(V, wheres)
+    if facets is not None and anywhere(V.mesh().comm, (facets - Facets.exterior(V)).shares > 0):
+        raise ValueError(f"{kind.__name__} takes a boundary, not a curve inside the mesh")
+    return facets
+
+
 def _all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
     parts = [facets for where in wheres for facets in named_facets(V, where).values()]
     return reduce(operator.or_, parts) if parts else None
@@ -214,13 +267,13 @@ def _all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
 
 def _absorbing_facets(V: Space, conditions: Sequence[Condition]) -> dict[str, Facets]:
     """The facets of each `Absorbing` boundary by label, less those with another condition."""
-    wheres = [bc.where for bc in conditions if isinstance(bc, Inflow)]
+    wheres = [bc.where for bc in conditions if isinstance(bc, Inflow | Open)]
     wheres += [bc.sub_domain for bc in conditions if isinstance(bc, DirichletBC)]
     taken = _all_facets(V, wheres)
     found: dict[str, Facets] = {}
     for bc in conditions:
-        if isinstance(bc, Absorbing):
-            for label, facets in named_facets(V, bc.where, taken).items():
+        if isinstance(bc, Absorbing) and (where := split_regions(bc.where)[0]) is not None:
+            for label, facets in named_facets(V, where, taken).items():
                 found.setdefault(label, facets)
                 taken = facets if taken is None else facets | taken
     return found

@@ -63,6 +63,7 @@ class DensityEquation:
     """m ρ' = -A'(u)* ρ + `fluxes`, under Dirichlet `conditions` at the vertices `dirichlet`."""
 
     correction_type = FluxCorrection
+    most_parts = 1
 
     def __init__(
         self,
@@ -157,7 +158,7 @@ class DensityEquation:
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""
         if implicit:
-            step = self.operator.resolving_step(self.dirichlet)
+            step = self.operator.shortest_time(self.operator.resolving_rates(), self.dirichlet)
         else:  # Free space can leave a vertex up to twice as fast as agents do.
             step = self.safe_step * (0.9 if self.max_density is None else 0.45)
         if self.fluxes.depend_on_density:

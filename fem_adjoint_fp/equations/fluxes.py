@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from ..boundary import Inflow, named_facets
-from ..coefficients import Data, Term, density_derivative
+from ..coefficients import Data, Term, pointwise_derivative
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere
 from ..discrete.space import Integral, vertex_integral
@@ -62,7 +62,7 @@ class PrescribedFlux(Flux):
         self._rate = integrate(term.expression)
         self._slope = None
         if rho in self._watch:
-            self._slope = integrate(density_derivative(term.expression, rho))
+            self._slope = integrate(pointwise_derivative(term.expression, rho))
         self.depends_on_density = self._slope is not None or term.is_nonlocal
 
     def follows(self, data: Constant) -> bool:

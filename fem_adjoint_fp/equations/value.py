@@ -1,63 +1,78 @@
 """The Hamilton–Jacobi equation in space: a monotone scheme (Crandall and Lions, 1984)."""
 
+from functools import cached_property
+
 import numpy as np
+import ufl
 from firedrake import Constant
 
-from ..coefficients import Term
-from ..discrete.parallel import anywhere
-from ..discrete.space import vertex_integral
+from ..coefficients import pointwise_derivative
+from ..discrete.parallel import anywhere, largest
+from ..discrete.space import Integral, vertex_integral
 from ..discrete.watch import Watch
 from ..errors import StepError
-from ..schemes.operator import Operator
+from ..schemes.base import ValueOperator
 from .conditions import BoundaryConditions, marked
+from .costs import Cost
+
+# The share of its size by which growth or decay may change u in a step, by the order.
+_RESOLVED_GROWTH = {1: 0.01, 2: 0.04}
 
 
 class ValueEquation:
-    """m u' + A(u) = m g, under Dirichlet conditions at the vertices `dirichlet`."""
+    """u' + discount·u + A(u) = source while u < obstacle, and given at the vertices `dirichlet`."""
 
     def __init__(
-        self, bcs: BoundaryConditions, operator: Operator, order: int, source: Term | None
+        self,
+        bcs: BoundaryConditions,
+        operator: ValueOperator,
+        order: int,
+        source: Cost | None,
+        discount: Cost | None = None,
+        obstacle: Cost | None = None,
     ) -> None:
-        self.operator, self.order = operator, order
-        self.field = operator.u
-        self.mass = operator.edges.mass
-        self.comm = operator.edges.comm
-        self._conditions = bcs.value
+        self.operator, self.order, self.field = operator, order, operator.u
+        self.graph, self.mass = operator.edges.graph, operator.edges.mass
+        self.comm = self.graph.comm
+        self._conditions, self._source, self._discount = bcs.value, source, discount
         self.dirichlet = marked(bcs.value, len(self.mass))
-        self._source = source
-        self._load = np.zeros(len(self.mass))
-        if source is not None:
-            self._integral = vertex_integral(source.expression, operator.edges.V)
-            self._watch = Watch(self.comm, source.expression)
+        self._obstacle = obstacle
+        if obstacle is not None:
+            obstacle.may_be_infinite = True
+        self._costs = [cost for cost in (source, discount, obstacle) if cost is not None]
+        terms = (cost.term.expression for cost in self._costs)
+        self._watch = Watch(self.comm, self.field, *operator.data, *terms)
+        self._evaluated_order = order
+        self.follows_u = operator.reads_u or any(cost.has_slope for cost in self._costs)
+        # Parts keep the bounds of order 2, but two ordered u stay so only in the same steps.
+        self.most_parts = 8 if order == 2 else 1
 
     def refresh(self) -> None:
-        """Follow the time, the value function and all other data."""
-        self.operator.refresh()
-        self.safe_step = self.operator.shortest_time(self.operator.rates.leaving, self.dirichlet)
-        if (source := self._source) is not None:
-            source.refresh()
-            self._watch.on_change(lambda: self._integrate(source.name))
+        """Follow the time, the value function, `order` and all other data."""
+        for cost in self._costs:
+            cost.term.refresh()
+        if self._evaluated_order != self.order:
+            self._watch.forget()
+        self._watch.on_change(self._evaluate)
 
     def follows(self, data: Constant) -> bool:
-        return self.operator.follows(data) or (self._source is not None and data in self._watch)
-
-    def preferred_step(self, implicit: bool) -> float:
-        if implicit:
-            return self.operator.resolving_step(self.dirichlet)
-        # Stabilization that follows u can double the response to a change of u.
-        return self.safe_step * (0.9 if self.operator.problem.hamiltonian.is_linear else 0.45)
+        return data in self._watch
 
     def rate(self, values: np.ndarray) -> np.ndarray:
-        """u' at `values`, which the field must hold; 0 at Dirichlet vertices."""
-        rate = (self._load - self.operator.residual(self.order)) / self.mass
-        rate[self.dirichlet] = 0
-        return rate
+        """u' at `values`, which the field held at the last refresh; 0 where u is bound."""
+        if self.obstacle is None:
+            return self.free_rate
+        return np.where(values < self.obstacle, self.free_rate, np.minimum(self.free_rate, 0))
 
     def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> float:
-        out[:] = values + dt * self.rate(values)
+        out[:] = values + dt * self.free_rate
+        if self.obstacle is not None:
+            np.minimum(out, np.maximum(self.obstacle, values), out=out)
         return 0.0
 
     def impose(self, values: np.ndarray) -> float:
+        if self._obstacle is not None:
+            np.minimum(values, self._obstacle.values(), out=values)
         for bc in self._conditions:
             bc.impose(values)
         return 0.0
@@ -66,10 +81,60 @@ class ValueEquation:
         if anywhere(self.comm, ~np.isfinite(values)):
             raise StepError("the value function became NaN or infinite")
 
-    def _integrate(self, name: str) -> None:
-        self._load = self._integral()
-        if anywhere(self.comm, ~np.isfinite(self._load)):
-            raise StepError(
-                f"the {name} left its domain: it evaluates to NaN or infinity, as ln(rho) does at "
-                "rho = 0; keep its arguments in range, e.g. ln(rho + 1e-8)"
-            )
+    def rest_rate(self) -> np.ndarray:
+        """u' if nobody moved. Its extremes bound how fast those of u can spread."""
+        return self._cost - self.discount * self.field.dat.data_ro - self.operator.at_rest()
+
+    @cached_property
+    def decay(self) -> np.ndarray:
+        """-∂u'/∂u at each vertex, for a constant change of u."""
+        decay = self.discount + np.zeros_like(self.mass)
+        if self._source is not None and self._source.has_slope:
+            decay -= self._source.slope()
+        if self._discount is not None and self._discount.has_slope:
+            decay += self._discount.slope() * self.field.dat.data_ro
+        if self.operator.reads_u:
+            decay += self._hamiltonian_slope() / self.mass
+        return decay
+
+    @cached_property
+    def safe_step(self) -> float:
+        return self._shortest(self.operator.frequency(self.order) + np.maximum(self.decay, 0))
+
+    def preferred_step(self, implicit: bool) -> float:
+        if implicit:
+            step = self._shortest(self.operator.pace())
+        else:  # A scheme's frozen stabilization can double the response to a change of u.
+            step = self.safe_step * (0.9 if self.operator.is_exact else 0.45)
+        if self._discount is None and not self.follows_u:
+            return step
+        # A stiff term that has done its work, as a penalty has, need not be resolved.
+        values = self.field.dat.data_ro
+        size = largest(self.comm, np.abs(values))
+        change = np.abs(self.rate(values)) / size if size > 0 else np.inf
+        growth = self._shortest(np.minimum(np.abs(self.decay), change))
+        return min(step, _RESOLVED_GROWTH[self.order] * growth)
+
+    def _shortest(self, frequency: np.ndarray) -> float:
+        fastest = largest(self.comm, frequency[~self.dirichlet])
+        return 1 / fastest if fastest > 0 else np.inf
+
+    def _evaluate(self) -> None:
+        for name in ("decay", "safe_step"):
+            self.__dict__.pop(name, None)
+        self._evaluated_order, values = self.order, self.field.dat.data_ro
+        self._cost = np.zeros_like(values) if self._source is None else self._source.values()
+        self.discount = 0.0 if self._discount is None else self._discount.values()
+        if self._discount is not None and anywhere(self.comm, self.discount < 0):
+            raise StepError("the discount is negative; write growth as a source in u")
+        self.obstacle = None if self._obstacle is None else self._obstacle.values()
+        cost = None if self.follows_u else self._cost
+        generator = self.operator.evaluate(self.order, cost)
+        self.free_rate = np.where(
+            self.dirichlet, 0, self._cost - self.discount * values - generator
+        )
+
+    @cached_property
+    def _hamiltonian_slope(self) -> Integral:
+        value = self.operator.problem.hamiltonian(ufl.grad(self.field))
+        return vertex_integral(pointwise_derivative(value, self.field), self.operator.edges.V)

@@ -61,6 +61,11 @@ class Continuation:
         self._game.rescale(last)
         return self._conserving(last)
 
+    def polished(self, state: np.ndarray) -> np.ndarray:
+        """Like `run`, for a game that has changed a little since `state` solved it."""
+        near, is_solved = self._finish(state)
+        return near if is_solved else self.run()
+
     @property
     def _is_spent(self) -> bool:
         return len(self.residuals) > self._max_iterations
@@ -80,15 +85,27 @@ class Continuation:
         game = self._game
         game.system.extra_viscosity = viscosity - self._least
         if state is None:
-            state = game.first_guess()
-            game.rescale(state)
-            state[0] += Newton(game, self._options).policy_change(state)
+            state = self._start(viscosity)
         state = game.adopted(state)
         game.rescale(state)
         if viscosity > self._least:
             state = self._iterate(state, _ON_THE_WAY)
             return state, self.residuals[-1] <= _ON_THE_WAY
         return self._finish(state)
+
+    def _start(self, viscosity: float) -> np.ndarray:
+        """A steep terminal cost is let in by degrees, from the size that the noise evens out."""
+        game, steepness = self._game, self._game.steepness()
+        game.share = min(viscosity / steepness, 1) if steepness else 1.0
+        state = game.first_guess()
+        game.rescale(state)
+        state[0] += Newton(game, self._options).policy_change(state)
+        while game.share < 1 and not self._is_spent:
+            game.rescale(state)
+            state = self._iterate(state, 5 * _ON_THE_WAY)
+            game.share = min(_FACTOR * game.share, 1)
+        game.share = 1.0
+        return state
 
     def _finish(self, state: np.ndarray) -> tuple[np.ndarray, bool]:
         """Making the mass exact moves the density a little, and may take one more iteration."""

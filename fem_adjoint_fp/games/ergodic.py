@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.graph import Graph
 from ..discrete.matrices import pattern, sparse_matrix
+from ..discrete.parallel import largest, smallest
 from .game import Game
 from .krylov import gmres
 from .system import GameSystem
@@ -34,7 +35,7 @@ class Ergodic(Game):
         running = self.variation(system.value_defect()) + self.variation(system.coupling.values())
         value = self.variation(state[0]) + self.duration * running
         jumps = system.rates.leaving / system.mass
-        self.weights = self._set_scales(value, self.size(state[1]), jumps)
+        self.weights = self._set_scales(np.array([value]), self.size(state[1]), jumps)
 
     def defect(self, state: np.ndarray) -> np.ndarray:
         system = self._visit(state)
@@ -66,6 +67,11 @@ class Ergodic(Game):
 
     def constant(self, state: np.ndarray) -> float:
         return -float(self.mean(self._visit(state).value_defect()))
+
+    def overshoot(self, state: np.ndarray) -> float:
+        constant, costs = self.constant(state), self.system.rest_cost()
+        beyond = max(smallest(self.comm, costs) - constant, constant - largest(self.comm, costs), 0)
+        return beyond * self.duration / self.scales[0].max()
 
     def destroy(self) -> None:
         self._blocks.destroy()

@@ -15,8 +15,9 @@ class Game(ABC):
     """Defects have the shape of a state, and `weights` make their Euclidean norm the residual."""
 
     weights: np.ndarray
-    scales: np.ndarray  # of u and of ρ
+    scales: np.ndarray  # of u and of ρ, at each time
     duration: float  # the time over which the game plays out
+    share = 1.0  # of the terminal cost, on the way to the true game
 
     def __init__(self, system: GameSystem) -> None:
         self.system = system
@@ -58,6 +59,18 @@ class Game(ABC):
     def destroy(self) -> None:
         """Free PETSc's memory now. Collective."""
 
+    @abstractmethod
+    def overshoot(self, state: np.ndarray) -> float:
+        """How far u or λ is out of the range that a monotone scheme keeps, relative to its scale."""
+
+    def steepness(self) -> float:
+        """The variation of a terminal cost that is too steep to start from; else 0."""
+        return 0.0
+
+    def make_monotone(self) -> bool:
+        """Take steps that keep that range, if the present ones may not; return whether so."""
+        return False
+
     def sketch(self, is_sketch: bool) -> bool:
         """Become a cheaper game with a similar solution, or the true one. Returns if cheaper."""
         return False
@@ -81,11 +94,13 @@ class Game(ABC):
         """`size` without the mean at each time. A constant counts a little, since it is rounded."""
         return self.size(fields - self.mean(fields)[..., None]) + 1e-3 * self.size(fields)
 
-    def _set_scales(self, value: float, density: float, rates: np.ndarray) -> np.ndarray:
-        """Returns the weights of one time. `rates` is how often agents jump from each vertex."""
+    def _set_scales(self, values: np.ndarray, density: float, rates: np.ndarray) -> np.ndarray:
+        """Returns the weights. `values` are by time, and `rates` is how often agents jump from each vertex."""
         system = self.system
-        self.scales = np.array([value or 1.0, density or 1.0])[:, None, None]
-        system.set_scales(*self.scales.ravel())
+        self.scales = np.array([np.where(values > 0, values, 1), 0 * values + (density or 1)])[
+            ..., None
+        ]
+        system.set_scales(*self.scales[..., 0].mean(axis=1))
         # The rounding of very fast jumps would hide a residual of 1e-8.
         rounding = 1 + 1e-5 * self.duration * rates
         return np.sqrt(system.mass / system.volume) / (rounding * self.scales)

@@ -8,12 +8,15 @@ from collections import defaultdict
 import numpy as np
 
 from ..coefficients import Data
+from ..discrete.facets import Facets
 from ..discrete.linear import EdgeSolver, SolverOptions
-from ..discrete.parallel import largest
+from ..discrete.parallel import largest, smallest
 from ..discrete.rates import Rates
-from .costs import Cost
+from ..equations.costs import Cost
+from ..errors import StepError
 from .game import Game
 from .krylov import gmres
+from .memory import require_memory
 from .sweeps import Sweeps
 from .system import GameSystem
 from .timeline import Timeline
@@ -30,15 +33,19 @@ class Horizon(Game):
     def __init__(
         self,
         system: GameSystem,
-        timeline: Timeline,
+        t_end: float,
+        steps: int,
         start: np.ndarray,
         terminal_cost: Data,
     ) -> None:
         super().__init__(system)
-        self.timeline, self._start, self._dirichlet = timeline, start, system.dirichlet
-        self.duration = timeline.times[-1]
+        self._start, self._dirichlet, self.duration = start, system.dirichlet, t_end
         self._terminal = Cost(terminal_cost, "terminal cost", system.edges, system.t, system.rho)
-        self._full = timeline
+        self.timeline = self._full = timeline = Timeline(
+            t_end, steps, system.order, self._stiffness()
+        )
+        require_memory(system.V, timeline.steps)
+        self._sketch = timeline.thinned()
         self._given = self._exit_values()
         self._sweeps = Sweeps(system, timeline)
         self._solver = EdgeSolver(system.edges, SolverOptions())
@@ -46,21 +53,23 @@ class Horizon(Game):
 
     def first_guess(self) -> np.ndarray:
         """Nobody steers, and the density moves as the monotone scheme has it."""
-        state = self.adopted(np.stack([np.zeros_like(self._start), self._start])[:, None])
+        first = np.stack([np.zeros_like(self._start), self._start])[:, None]
+        state = self.adopted(np.repeat(first, self.timeline.steps + 1, axis=1))
         rho, whole = state[1], np.ones(len(self._start))
         for k in range(self.timeline.steps):
             self.system.visit(self.timeline.stage_times[k], state[0, k], rho[k])
-            stage = self._jump(self.system.rates, whole, rho[k], rho[k + 1])[0]
+            stage = self._jump(k, self.system.rates, whole, rho[k], rho[k + 1])[0]
             rho[k + 1] = np.abs(stage)  # a sink may overdraw a crowd that does not steer
         return state
 
     def sketch(self, is_sketch: bool) -> bool:
-        self.timeline = self._sweeps.timeline = self._full.thinned() if is_sketch else self._full
+        self.timeline = self._sweeps.timeline = self._sketch if is_sketch else self._full
         self._given = self._exit_values()
         return self.timeline.steps < self._full.steps
 
     def adopted(self, state: np.ndarray) -> np.ndarray:
-        state = self.timeline.resampled(state)
+        source = self._full if state.shape[1] == len(self._full.times) else self._sketch
+        state = self.timeline.resampled(state, source.times)
         state[:, :, self._dirichlet] = self._given
         state[1, 0] = self._start
         return state
@@ -69,12 +78,14 @@ class Horizon(Game):
         u, rho = state
         system, last = self.system, self.timeline.steps - 1
         self._visit(state, last)
-        running = self.variation(system.value_defect()) + self.variation(system.coupling.values())
+        running = self.variation(system.rest_cost()) + self.variation(system.coupling.values())
+        self._visit(state, last // 2)
         jumps = system.rates.leaving / system.mass
         system.show(self.duration, rho[-1])
-        value = self.variation(u) + self.variation(self._terminal.values())
-        weights = self._set_scales(value + self.duration * running, self.size(rho), jumps)
-        self.weights = np.repeat(weights, len(u), axis=1)
+        # Each time has its own scale, or a steep terminal cost would hide the errors before it.
+        values = np.array([self.variation(field) for field in u]) + self.duration * running
+        values[-1] += self.share * self.variation(self._terminal.values())
+        self.weights = self._set_scales(values + 1e-4 * values.max(), self.size(rho), jumps)
         self.weights[0, :-1] *= np.sqrt(self.timeline.steps)
         self.weights[1] *= np.sqrt(self.timeline.steps)
 
@@ -84,10 +95,10 @@ class Horizon(Game):
         defect = np.zeros_like(state)
         for k in range(self.timeline.steps):
             self._visit(state, k)
-            defect[0, k] = u[k] - u[k + 1] + dt * system.value_defect()
-            defect[1, k + 1] = rho[k + 1] - rho[k] + dt * system.density_defect()
+            defect[0, k] = u[k] - u[k + 1] + dt[k] * system.value_defect()
+            defect[1, k + 1] = rho[k + 1] - rho[k] + dt[k] * system.density_defect()
         system.show(self.duration, rho[-1])
-        defect[0, -1] = u[-1] - self._terminal.values()
+        defect[0, -1] = u[-1] - self.share * self._terminal.values()
         defect[:, :, self._dirichlet] = 0
         return defect
 
@@ -99,13 +110,13 @@ class Horizon(Game):
             self._visit(state, k)
             jacobian = system.jacobian()
             self._sweeps.set(k, jacobian, timeline.stage_slopes(rho, k, system.floor))
-            self._pressure[k] = timeline.dt * jacobian.pressure
+            self._pressure[k] = timeline.dt[k] * jacobian.pressure
             if system.coupling.is_nonlocal:
-                self._nonlocal.append((k, timeline.dt, system.response(system.coupling)))
+                self._nonlocal.append((k, timeline.dt[k], system.response(system.coupling)))
         system.show(self.duration, rho[-1])
-        self._pressure[-1] = self._terminal.slope()
+        self._pressure[-1] = self.share * self._terminal.slope()
         if self._terminal.is_nonlocal:
-            self._nonlocal.append((-1, 1.0, system.response(self._terminal)))
+            self._nonlocal.append((-1, self.share, system.response(self._terminal)))
 
     def correction(self, defect: np.ndarray, tolerance: float) -> np.ndarray:
         """Both sweeps are exact, and GMRES finds the change of the costs that links them."""
@@ -130,12 +141,12 @@ class Horizon(Game):
         for k in range(timeline.steps):
             self._visit(state, k)
             ratio = timeline.stage_ratio(state[1], k, system.floor)
-            stage, gone = self._jump(system.jump_rates(), ratio, moved[1, k], state[1, k + 1])
+            stage, gone = self._jump(k, system.jump_rates(), ratio, moved[1, k], state[1, k + 1])
             moved[1, k + 1] = np.where(self._dirichlet, state[1, k + 1], stage / ratio)
             for label, door in system.conditions.exits.items():
                 entered[label][k] -= gone[door].sum()
             for flux in system.fluxes:
-                entered[flux.label][k] += timeline.dt * flux.inflow(stage).sum()
+                entered[flux.label][k] += timeline.dt[k] * flux.inflow(stage).sum()
         self.entered = {label: self.comm.allreduce(mass) for label, mass in entered.items()}
         return moved
 
@@ -145,6 +156,45 @@ class Horizon(Game):
 
     def destroy(self) -> None:
         self._sweeps.destroy()
+
+    def overshoot(self, state: np.ndarray) -> float:
+        """Against the costs of staying put, which no path can beat and every path can match."""
+        u, system, comm, free = state[0], self.system, self.comm, ~self._dirichlet
+        lowest, highest, worst = smallest(comm, u[-1]), largest(comm, u[-1]), 0.0
+        for k in reversed(range(self.timeline.steps)):
+            self._visit(state, k)
+            gain, exits = self.timeline.dt[k] * system.rest_cost()[free], u[k, self._dirichlet]
+            lowest = min(lowest + smallest(comm, gain), smallest(comm, exits))
+            highest = max(highest + largest(comm, gain), largest(comm, exits))
+            worst = max(worst, lowest - smallest(comm, u[k]), largest(comm, u[k]) - highest)
+        return worst / self.scales[0].max()
+
+    def steepness(self) -> float:
+        if self._full.steps < len(self._full.samples):
+            return 0.0
+        self.system.show(self.duration, self._start)
+        return self.variation(self._terminal.values())
+
+    def make_monotone(self) -> bool:
+        if self._full.is_euler:
+            return False
+        self._full.is_euler = self._sketch.is_euler = True
+        return True
+
+    def _stiffness(self) -> float:
+        """The greatest rate at which steering by the terminal cost compresses a crowd."""
+        system, compressions = self.system, []
+        system.show(self.duration, self._start)
+        try:
+            for u in (self._terminal.values(), np.zeros_like(self._start)):
+                system.visit(self.duration, u, self._start)
+                compressions.append(
+                    system.graph.row_sums(system.rates.incoming - system.rates.outgoing)
+                )
+        except StepError:  # The first density is only a stand-in for the last.
+            return 0.0
+        inside = Facets.exterior(system.V).measure == 0
+        return largest(self.comm, (np.abs(compressions[0] - compressions[1]) / system.mass)[inside])
 
     def _visit(self, state: np.ndarray, k: int) -> None:
         timeline = self.timeline
@@ -166,13 +216,13 @@ class Horizon(Game):
         return np.stack(values, axis=1)
 
     def _jump(
-        self, rates: Rates, ratio: np.ndarray, old: np.ndarray, given: np.ndarray
+        self, k: int, rates: Rates, ratio: np.ndarray, old: np.ndarray, given: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A step from `old`, in which `ratio` times the new density jumps at `rates`.
+        """Step k from `old`, in which `ratio` times the new density jumps at `rates`.
 
         Returns that product, and the mass that left at each vertex where the density is `given`.
         """
-        system, dt, dirichlet = self.system, self.timeline.dt, self._dirichlet
+        system, dt, dirichlet = self.system, self.timeline.dt[k], self._dirichlet
         graph, mass = system.graph, system.mass
         gain, loss = system.fluxes.gain(), system.fluxes.loss()
         diagonal = mass / ratio + dt * (rates.leaving + loss)

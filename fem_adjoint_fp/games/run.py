@@ -55,6 +55,10 @@ class Run:
                     game, self._options, self._tolerance, self._max_iterations, show
                 )
                 state = path.run()
+                overshoot = self._overshoot(game, path, state)
+                if overshoot > 0 and game.make_monotone():
+                    state = path.polished(state)
+                    overshoot = self._overshoot(game, path, state)
                 gain = exploitability(game, state) if path.residuals[-1] < np.inf else np.nan
                 solution = build(state, path.residuals, gain)
         finally:
@@ -63,9 +67,22 @@ class Run:
             raise NegativeDensity(lowest)
         if not path.residuals[-1] <= self._tolerance:
             raise GameNotSolved(self._failure(solution), solution)
+        if overshoot > 0:
+            raise GameNotSolved(
+                f"the game is not solved: u leaves the range of all costs, by {overshoot:.2g} of "
+                "its size; use a monotone scheme such as fp.EdgeViscosity(), or order=1",
+                solution,
+            )
         if self._output is not None:
             solution.write(self._output, self._overwrite)
         return solution
+
+    def _overshoot(self, game: Game, path: Continuation, state: np.ndarray) -> float:
+        """That of a solved game, beyond what the tolerance explains at a single vertex."""
+        if not path.residuals[-1] <= self._tolerance:
+            return 0.0
+        overshoot = game.overshoot(state)
+        return overshoot if overshoot > self._tolerance * np.sqrt(game.system.V.dim()) else 0.0
 
     def _failure(self, solution: Solution) -> str:
         if solution.iterations >= self._max_iterations:

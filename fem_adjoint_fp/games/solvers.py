@@ -29,7 +29,6 @@ from .memory import require_memory
 from .run import Run
 from .solutions import ErgodicSolution, HorizonSolution
 from .system import GameSystem
-from .timeline import Timeline
 
 
 def solve_mfg(
@@ -93,7 +92,7 @@ def solve_mfg(
     with _borrowed(t) as clock:
         start = np.abs(rho0.dat.data_ro)  # abs: of round-off
         system = GameSystem(generator, coupling, source, conditions, clock, order, start)
-        game = Horizon(system, Timeline(t_end, steps, order), start, terminal_cost)
+        game = Horizon(system, t_end, steps, start, terminal_cost)
         return run.solve(game, lambda state, *report: _horizon_solution(game, state, *report))
 
 
@@ -150,12 +149,16 @@ def solve_ergodic_mfg(
 def _horizon_solution(
     game: Horizon, state: np.ndarray, residuals: list[float], gain: float
 ) -> HorizonSolution:
-    entered = {label: np.cumsum([0, *mass]) for label, mass in game.entered.items()}
+    samples = game.timeline.samples
+    state = state[:, samples]
+    entered = {label: np.cumsum([0, *mass])[samples] for label, mass in game.entered.items()}
     produced = entered.pop(None, np.zeros(state.shape[1]))
     outflow = {str(label): 0 - mass for label, mass in entered.items()}
     u, rho = _functions(game.system.V, state)
     mass = game.mean(state[1]) * game.system.volume
-    return HorizonSolution(residuals, gain, game.timeline.times, u, rho, mass, outflow, produced)
+    return HorizonSolution(
+        residuals, gain, game.timeline.times[samples], u, rho, mass, outflow, produced
+    )
 
 
 def _functions(V: Space, state: np.ndarray) -> tuple[list[Function], list[Function]]:

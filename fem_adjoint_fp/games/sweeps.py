@@ -21,7 +21,7 @@ class Sweeps:
 
     def set(self, k: int, jacobian: Jacobian, slopes: tuple[np.ndarray, np.ndarray]) -> None:
         """Take the derivatives in step k. `slopes` are those of its stage's density."""
-        timeline, dt = self.timeline, self.timeline.dt
+        timeline, dt = self.timeline, self.timeline.dt[k]
         self._by_new[k], self._by_past[k] = slopes
         self._drift_weights[k] = dt * jacobian.drift_weights
         rates = jacobian.value_rates

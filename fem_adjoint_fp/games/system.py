@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 
-from ..coefficients import Data, density_derivative
+from ..coefficients import Data, pointwise_derivative
 from ..discrete.parallel import largest, total
 from ..discrete.rates import Rates
 from ..discrete.space import vertex_integral, vertex_measure
 from ..equations.conditions import BoundaryConditions
+from ..equations.costs import Cost
 from ..equations.fluxes import Fluxes, prescribed_fluxes
 from ..generator import Generator
 from . import ratio_limiter
-from .costs import Cost
 from .drift_jacobian import DriftJacobian
 
 # The user's formulas see no less than this, so that ln ρ has a value where nobody is.
@@ -55,6 +55,7 @@ class GameSystem:
         self.show(0, density)  # any other might lie outside the domain of a formula
         self.conditions, self.dirichlet = conditions, conditions.dirichlet
         self._operator = operator = conditions.operator(generator, Function(V), self.rho, t)
+        self.value_operator = operator.for_values(order)
         self.edges = edges = operator.edges
         self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
         self.volume = total(self.comm, self.mass)
@@ -74,7 +75,7 @@ class GameSystem:
         self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
         self._drift_jacobian = DriftJacobian(operator)
         hamiltonian = operator.problem.hamiltonian(ufl.grad(operator.u))
-        self._congestion = vertex_integral(density_derivative(hamiltonian, self.rho), V)
+        self._congestion = vertex_integral(pointwise_derivative(hamiltonian, self.rho), V)
         laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
         weights = edges.assembler(-laplacian * vertex_measure(V))()
         self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
@@ -100,7 +101,7 @@ class GameSystem:
     def visit(self, time: float, values: np.ndarray, density: np.ndarray) -> None:
         self.show(time, density)
         self._operator.u.dat.data_wo[:] = values
-        self._values, self._density = values, density
+        self._values, self._density, self._is_evaluated = values, density, False
         self._operator.refresh()
         self.rates = self._operator.rates
         if self._is_central:
@@ -113,12 +114,18 @@ class GameSystem:
 
     def value_defect(self) -> np.ndarray:
         """A(u) - g at each vertex."""
-        residual = self._operator.residual(self.order)
+        cost = self.coupling.values()
+        defect = self.value_operator.evaluate(self.order, cost) - cost
         if self.extra_viscosity:
-            residual += self.extra_viscosity * self.graph.weighted_drop(
-                self._diffusion, self._values
-            )
-        return residual / self.mass - self.coupling.values()
+            drop = self.graph.weighted_drop(self._diffusion, self._values)
+            defect += self.extra_viscosity * drop / self.mass
+        self._is_evaluated = True
+        return defect
+
+    def rest_cost(self) -> np.ndarray:
+        """g - H for an agent who does not steer."""
+        self.value_defect()
+        return self.coupling.values() - self.value_operator.at_rest()
 
     def density_defect(self) -> np.ndarray:
         """A'(u)* ρ, less what the sources add, at each vertex."""
@@ -140,10 +147,9 @@ class GameSystem:
 
     def value_rates(self) -> Rates:
         """The derivative of the value equation in u."""
-        if self.order == 1:
-            return self.rates
-        smooth = 1 - self._operator.discretization.roughness()
-        outgoing = self.rates.outgoing - self.graph.at_start(smooth) * self._viscosity
+        if not self._is_evaluated:
+            self.value_defect()
+        outgoing = self.value_operator.rates() + self.extra_viscosity * self._diffusion
         return Rates(self.graph, self.graph.reversed(outgoing), outgoing)
 
     def density_rates(self) -> Rates:

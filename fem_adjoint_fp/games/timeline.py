@@ -4,6 +4,9 @@ Step k leads from time k to k + 1, and both equations use one operator in it. At
 taken at u[k] and ρ[k + 1]: backward Euler in each direction. At order 2 it is taken at
 (9 new + 6 old + older) / 16, which is the midpoint to second order and, unlike the mean of new and
 old, damps stiff modes by a third in each step. The first step in each direction stays Euler's.
+
+A steep terminal cost relaxes in far less than a step, which that formula would overshoot. Then the
+last steps are divided into parts that shrink toward the end.
 """
 
 import numpy as np
@@ -13,36 +16,59 @@ from . import ratio_limiter
 _LAG = 7 / 16  # the weight of the past
 _OLDER = 1 / 7  # the share of the older value in the past
 _THINNING, _FEWEST_STEPS = 5, 16
+_GRADING = 2**0.5  # the ratio of the times to go at the two ends of a part
+_RESOLVED = 1.5  # the most that a step times the terminal stiffness may be without parts
 
 
 class Timeline:
-    def __init__(self, t_end: float, steps: int, order: int) -> None:
-        self.steps, self.dt, self._order = steps, t_end / steps, order
-        self.times = np.linspace(0, t_end, steps + 1)
+    """`given` equal steps, in parts where `stiffness`, the rate at which u first relaxes, asks.
+
+    Attributes:
+        times, dt: The ends and the lengths of all `steps`, parts included.
+        samples: Where the given times stand in `times`.
+        is_euler: Set it to take every step of u by backward Euler, which keeps its bounds.
+    """
+
+    def __init__(self, t_end: float, given: int, order: int, stiffness: float = 0) -> None:
+        self._given, self._order, self._stiffness = given, order, stiffness
+        self.is_euler, step = order == 1, t_end / given
+        even = self.times = np.linspace(0, t_end, given + 1)
+        if order == 2 and step * stiffness > _RESOLVED:
+            count = np.log(min(4 * step * stiffness, 1e9)) / np.log(_GRADING)
+            to_go = [*_GRADING ** -np.arange(1, count + 1), 2**0.5, 6**0.5]
+            inner = t_end - step * np.array(to_go)
+            self.times = np.union1d(even, inner[inner > 0])
+        self.samples = np.searchsorted(self.times, even)
+        self.dt, self.steps = np.diff(self.times), len(self.times) - 1
         self.stage_times = self.times[:-1] + (self.dt / 2 if order == 2 else 0)
 
     def thinned(self) -> "Timeline":
-        steps = min(self.steps, max(self.steps // _THINNING, _FEWEST_STEPS))
-        return Timeline(self.times[-1], steps, self._order)
+        given = min(self._given, max(self._given // _THINNING, _FEWEST_STEPS))
+        thinned = Timeline(self.times[-1], given, self._order, self._stiffness)
+        thinned.is_euler = self.is_euler
+        return thinned if thinned.steps < self.steps else self
 
-    def resampled(self, state: np.ndarray) -> np.ndarray:
-        """A state of any number of steps, interpolated to these times."""
-        last = state.shape[1] - 1
-        earlier, later_share = np.divmod(np.arange(self.steps + 1) * last, self.steps)
-        weight = later_share[:, None] / self.steps
-        return (1 - weight) * state[:, earlier] + weight * state[:, np.minimum(earlier + 1, last)]
+    def resampled(self, state: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A state at other `times`, interpolated to these."""
+        earlier, weight = np.divmod(np.interp(self.times, times, np.arange(len(times))), 1)
+        earlier, weight = earlier.astype(int), weight[:, None]
+        later = np.minimum(earlier + 1, len(times) - 1)
+        return (1 - weight) * state[:, earlier] + weight * state[:, later]
 
     def value_lag(self, k: int) -> float:
-        return _LAG if self._order == 2 and k < self.steps - 1 else 0.0
+        return 0.0 if self.is_euler or k == self.steps - 1 else _LAG
 
     def density_lag(self, k: int) -> float:
         return _LAG if self._order == 2 and k > 0 else 0.0
 
     def value_past(self, u: np.ndarray, k: int) -> np.ndarray:
-        return (1 - _OLDER) * u[k + 1] + _OLDER * u[min(k + 2, self.steps)]
+        later = min(k + 1, self.steps - 1)
+        return u[k + 1] + _OLDER * self.dt[k] / self.dt[later] * (u[later + 1] - u[k + 1])
 
     def density_past(self, rho: np.ndarray, k: int) -> np.ndarray:
-        return (1 - _OLDER) * rho[k] + _OLDER * rho[max(k - 1, 0)]
+        earlier = max(k - 1, 0)
+        older = _OLDER * self.dt[k] / self.dt[earlier]
+        return (1 - older) * rho[k] + older * rho[earlier]
 
     def stage_values(self, u: np.ndarray, k: int) -> np.ndarray:
         return u[k] + self.value_lag(k) * (self.value_past(u, k) - u[k])

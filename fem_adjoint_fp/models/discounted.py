@@ -1,26 +1,23 @@
-"""The stationary, discounted Hamilton–Jacobi equation λu + A(u) = g."""
+"""The stationary Hamilton–Jacobi equation λu + A(u) = g."""
 
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, ConvergenceError, Function
+from firedrake import Constant, Function
 
 from ..boundary import Conditions
-from ..coefficients import Data
+from ..coefficients import Data, Term
 from ..discrete.linear import SolverOptions
-from ..errors import NotContracting
+from ..discrete.parallel import largest
 from ..generator import Generator
-from ..stepping.controller import Integrator, StepController
-from ..stepping.implicit_value import ImplicitValue
-from .arguments import require_generator, require_positive
+from ..stepping.steady_value import SteadyValue
+from .arguments import require_generator
 from .hamilton_jacobi import value_equation
-
-_MAX_SOLVES = 2000
 
 
 def solve_discounted(
     generator: Generator,
-    discount: float,
+    discount: Data,
     source: Data | None = None,
     bcs: Conditions = (),
     *,
@@ -28,20 +25,24 @@ def solve_discounted(
     order: int | None = None,
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
+    obstacle: Data | None = None,
+    guess: Data | None = None,
 ) -> Function:
-    """Solve discount·u + A(u) = source: the value of an endless horizon.
+    """Solve discount·u + A(u) = source where u < obstacle: the value of an endless horizon.
 
     Args:
         generator: A.
-        discount: A positive rate.
-        source, bcs, rho: As for `HamiltonJacobi`.
+        discount, source, bcs, rho, obstacle: As for `HamiltonJacobi`. With the discount 0 and
+            the source 1, u is the least time to an exit.
+        guess: A start for the iteration, given like the source. None is needed as a rule.
         order: 1 or 2; by default the scheme's highest.
         solver_parameters, options_prefix: Amend and name the solver's PETSc options.
 
     Returns:
-        The value function.
+        The value function. Without a discount it is inf where no path ends.
 
     Raises:
+        ValueError: Without a discount, no path ends or some gain without end.
         ConvergenceError: No solution was found.
 
     Examples:
@@ -50,42 +51,15 @@ def solve_discounted(
         0.25
     """
     require_generator(generator)
-    discount = require_positive(discount, "discount")
-    u, t = Function(generator.V, name="value function"), Constant(0.0)
-    equation = value_equation(generator, u, bcs, source, rho, t, order)
-    newton = ImplicitValue(equation, t, SolverOptions(solver_parameters, options_prefix))
-    equation.impose(u.dat.data)
-    # The monotone solution is the easier one to find, and a good start for the other.
-    for stage in range(1, equation.order + 1):
-        equation.order = stage
-        march = _PseudoTime(newton, discount)
-        try:
-            if not StepController(march).settle(march.endless, march.next_step, _MAX_SOLVES):
-                raise NotContracting(f"{_MAX_SOLVES} steps toward it did not settle")
-        except NotContracting as failure:
-            raise ConvergenceError(
-                f"the discounted equation was not solved: {failure}; try order=1, some viscosity, "
-                "or a larger discount"
-            ) from None
+    u = Function(generator.V, name="value function")
+    if guess is not None:
+        u.interpolate(Term(guess, "guess", generator.V, None, rho).expression)
+        if isinstance(guess, Function) and guess.function_space() == generator.V:
+            # An earlier solution is a fair guess, even if parts of it are infinite.
+            values = guess.dat.data_ro
+            u.dat.data_wo[:] = np.minimum(values, largest(u.comm, values[values < np.inf]))
+    equation = value_equation(
+        generator, u, bcs, source, rho, Constant(0.0), order, discount, obstacle
+    )
+    SteadyValue(equation, SolverOptions(solver_parameters, options_prefix)).solve(guess is not None)
     return u
-
-
-class _PseudoTime(Integrator):
-    """Rough implicit steps of u_t + λu + A(u) = g. An `endless` one solves the equation itself."""
-
-    def __init__(self, newton: ImplicitValue, discount: float) -> None:
-        self._newton, self._discount, self.endless = newton, discount, 4 / discount
-        self.equations, self.clock = newton.equations, Constant(0.0)
-
-    def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
-        inverse_step = 1 / dt if dt < self.endless else 0
-        weight = 1 / (self._discount + inverse_step)
-        self._newton.solve_roughly(starts[0] * inverse_step * weight, weight)
-        if inverse_step == 0:
-            self._newton.solve(np.zeros_like(starts[0]), weight)
-        return 0.0
-
-    def next_step(self, dt: float) -> float | None:
-        iterations = self._newton.solver.snes.getIterationNumber()
-        growth = 8 if iterations <= 2 else 1.5 if iterations <= 4 else 1
-        return min(growth * dt, self.endless) if dt < self.endless else None

@@ -14,6 +14,7 @@ from ..discrete import cells
 from ..discrete.linear import SolverOptions
 from ..discrete.space import vertex_integral
 from ..equations.conditions import FOR_GAME, BoundaryConditions
+from ..equations.costs import Cost
 from ..equations.density import DensityEquation
 from ..equations.flux_correction import CoupledCorrection
 from ..equations.value import ValueEquation
@@ -93,17 +94,17 @@ class ForwardForwardMFG(Model):
         conditions = BoundaryConditions(V, bcs, value_bcs, FOR_GAME)
         operator = conditions.operator(generator, u, rho, t)
         self.generator, self.u, self.rho = generator, u, rho
-        term = Term(coupling, "coupling", V, t, rho)
-        value = ValueEquation(conditions, operator, order, term)
+        cost = Cost(coupling, "coupling", operator.edges, t, rho, u=u)
+        value = ValueEquation(conditions, operator.for_values(order), order, cost)
         density = DensityEquation.under(conditions, operator, order, t, source)
-        density.correction_type = CoupledCorrection
+        density.correction_type, value.operator.has_waves = CoupledCorrection, True
         options = SolverOptions(solver_parameters, options_prefix)
         integrator = (
             _Strang(ImplicitValue(value, t, options), ImplicitDensity(density, t, options))
             if checked_flag(implicit, "implicit")
             else RungeKutta([value, density], t, SSP_RK3)  # Euler's method amplifies every wave.
         )
-        super().__init__(_WaveLimited(integrator, _Waves(operator, coupling, term, t)), order)
+        super().__init__(_WaveLimited(integrator, _Waves(operator, coupling, cost.term, t)), order)
 
 
 class _Strang(Integrator):
@@ -154,7 +155,7 @@ class _Waves:
         self._operator, self._term = operator, term
         self._rho: Function = problem.rho
         self._compressed = Function(V)
-        self._compressed_term = Term(coupling, "coupling", V, t, self._compressed)
+        self._compressed_term = Term(coupling, "coupling", V, t, self._compressed, u=problem.u)
         hamiltonian, p = problem.hamiltonian, ufl.grad(problem.u)
         pressure = term.expression - hamiltonian(p)
         compressed = self._compressed_term.expression - ufl.replace(

@@ -1,13 +1,15 @@
 """The Hamilton–Jacobi equation u_t + A(u) = g."""
 
+from numbers import Real
 from typing import Any
 
 from firedrake import Constant, Function
 
 from ..boundary import Conditions
-from ..coefficients import Data, Term
+from ..coefficients import Data
 from ..discrete.linear import SolverOptions
 from ..equations.conditions import BoundaryConditions
+from ..equations.costs import Cost
 from ..equations.value import ValueEquation
 from ..generator import Generator
 from ..stepping.explicit import BY_ORDER, RungeKutta
@@ -30,27 +32,43 @@ def value_equation(
     rho: Function | None,
     t: Constant,
     order: int | None,
+    discount: Data,
+    obstacle: Data | None,
 ) -> ValueEquation:
     require_value_function(u)
+    if isinstance(discount, Real) and not float(discount) >= 0:
+        raise ValueError(f"discount must be zero or positive, not {discount!r}")
+    order = checked_order(order, generator.scheme)
     conditions = BoundaryConditions(generator.V, value_bcs=bcs)
-    operator = conditions.operator(generator, u, rho, t)
-    term = None if source is None else Term(source, "source", generator.V, t, rho)
-    return ValueEquation(conditions, operator, checked_order(order, generator.scheme), term)
+    operator = conditions.value_operator(generator, u, rho, t, order)
+    is_undiscounted = isinstance(discount, Real) and discount == 0
+    given = {
+        "source": source,
+        "discount": None if is_undiscounted else discount,
+        "obstacle": obstacle,
+    }
+    costs = (
+        None if data is None else Cost(data, name, operator.edges, t, rho, u=u)
+        for name, data in given.items()
+    )
+    return ValueEquation(conditions, operator, order, *costs)
 
 
 class HamiltonJacobi(Model):
-    """u_t + A(u) = source, forward in time.
+    """u_t + discount·u + A(u) = source where u < obstacle, forward in time.
 
     Args:
         generator: A.
         u: The value function, which is stepped in place.
-        bcs: `StateConstraint` and `DirichletBC`. Other boundaries reflect paths.
-        source: The running cost: a number, UFL, or a function of any of `x`, `t` and `rho`.
+        bcs: `Absorbing`, `DirichletBC`, `StateConstraint` and `Open`. Others reflect paths.
+        source: The running cost: a number, UFL, or a function of any of `x`, `t`, `rho` and `u`.
         rho: A given density, for a Hamiltonian or a source that declares one.
         t: A Constant that the model keeps at its time, for your own UFL.
         implicit: Whether steps are implicit, and so may have any size.
         order: 1 or 2; by default the scheme's highest.
         solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+        discount: A rate that is nowhere negative, given like the source.
+        obstacle: The cost of stopping, which u never exceeds, given like the source.
 
     Raises:
         ValueError: `u` is not finite, or a condition does not suit a value function.
@@ -77,11 +95,13 @@ class HamiltonJacobi(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
+        discount: Data = 0,
+        obstacle: Data | None = None,
     ) -> None:
         require_generator(generator)
         self.generator, self.u = generator, u
         t = checked_clock(t)
-        value = value_equation(generator, u, bcs, source, rho, t, order)
+        value = value_equation(generator, u, bcs, source, rho, t, order, discount, obstacle)
         super().__init__(
             ImplicitValue(value, t, SolverOptions(solver_parameters, options_prefix))
             if checked_flag(implicit, "implicit")

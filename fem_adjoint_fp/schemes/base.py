@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction
+from firedrake import Constant, Function, TestFunction
 from ufl.core.expr import Expr
 
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
 from ..discrete.rates import Rates
 from ..discrete.space import vertex_measure
+from ..discrete.watch import data_in
 from ..hamiltonian import Hamiltonian
 
 
@@ -28,6 +29,7 @@ class Problem:
     max_density: float | None = None
     constrained: Facets | None = None  # where a state constraint replaces the wall
     dirichlet: np.ndarray | None = None  # marks the vertices with prescribed values
+    open: Facets | None = None  # where paths cross the boundary freely
 
     @property
     def held(self) -> np.ndarray | None:
@@ -40,6 +42,48 @@ class Problem:
         v = TestFunction(V)
         diffusion = ufl.dot(self.viscosity * ufl.grad(self.u), ufl.grad(v))
         return (hamiltonian * v + diffusion) * vertex_measure(V)
+
+
+class ValueOperator(ABC):
+    """A(u) at the vertices, as the equation of the value function steps with it.
+
+    Attributes:
+        is_exact: Whether `rates` are the whole derivative at order 1.
+        has_waves: Set where u and a density carry waves, which need the same speed in both.
+        reads_u: Whether H or ε holds u itself.
+    """
+
+    is_exact = has_waves = False
+
+    def __init__(self, problem: Problem, watched: tuple[Expr, ...] = ()) -> None:
+        self.problem, self.edges, self.u = problem, problem.edges, problem.u
+        level = Constant(np.ones(problem.edges.mesh.geometric_dimension))
+        self.data = (problem.hamiltonian(level), problem.viscosity, *watched)
+        self.reads_u = any(item is problem.u for item in data_in(*self.data))
+
+    @abstractmethod
+    def evaluate(self, order: int, cost: np.ndarray | None = None) -> np.ndarray:
+        """A(u) per unit mass, in an equation with the running `cost`. The rest speak of this u."""
+
+    @abstractmethod
+    def at_rest(self) -> np.ndarray:
+        """The same for a constant u; NaN where H has no value there."""
+
+    @abstractmethod
+    def rates(self) -> np.ndarray:
+        """The outgoing rates of the derivative, or of a matrix that preconditions it."""
+
+    @abstractmethod
+    def frequency(self, order: int) -> np.ndarray:
+        """At each vertex, 1 / the longest Euler step that keeps the guarantees."""
+
+    @abstractmethod
+    def pace(self) -> np.ndarray:
+        """At each vertex, 1 / an implicit step that resolves the motion."""
+
+    @abstractmethod
+    def noise_rates(self) -> np.ndarray | None:
+        """Positive on the edges along which there is noise."""
 
 
 class Discretization:
@@ -93,6 +137,10 @@ class Discretization:
         """The share of the added jumps that each row of u needs: 1 at a kink, near 0 elsewhere."""
         raise NotImplementedError("a scheme of order 2 must define the roughness of u")
 
+    def value_operator(self, order: int) -> ValueOperator | None:
+        """What u is stepped with at this `order`, if that is not the form with its jumps."""
+        return None
+
 
 class Scheme(ABC):
     """A way to discretize a generator.
@@ -129,6 +177,8 @@ def discretized(scheme: Scheme, problem: Problem) -> Discretization:
             "problem.constrained and set imposes_constraints = True"
         )
     result = scheme.discretize(problem)
+    if problem.open is not None and type(result).value_operator is Discretization.value_operator:
+        raise ValueError(f"{name} has no Open boundaries; use fp.EdgeViscosity()")
     if not isinstance(result, Discretization):
         raise TypeError(
             f"{name}.discretize must return fp.Discretization(problem, form), "

@@ -1,5 +1,6 @@
 """A generator's forms, assembled onto the edges of the mesh and kept current."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,24 +10,20 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
-from ..discrete.space import Integral, vertex_measure
+from ..discrete.space import Integral, vertex_integral, vertex_measure
 from ..discrete.watch import Watch
-from ..errors import StepError
+from ..errors import StepError, UndefinedHamiltonian
 from ..viscosity import Viscosity
-from .base import Discretization
+from .base import Discretization, ValueOperator
 
 _ROUNDING = 1e-15
 _LEAST_SHARE = 0.05
-_NOT_FINITE = (
-    "the Hamiltonian{} evaluates to NaN or infinity; check that u and rho are finite, and that it "
-    "takes no root or logarithm of a negative number and does not divide by zero"
-)
 
 
 class Operator:
     """A(u) as an array, and the `rates` of its linearization and of the adjoint of that."""
 
-    rates: Rates
+    rates: Rates  # from the first `refresh` on
 
     def __init__(
         self, discretization: Discretization, adjoint: ufl.Form, viscosity: Viscosity
@@ -36,12 +33,13 @@ class Operator:
         self.problem = problem = discretization.problem
         self.u = problem.u
         self.edges = discretization.edges
-        self._assemble_adjoint = discretization.assembler(adjoint)
+        self._adjoint = adjoint
         # A given drift does not depend on u, so its rates are assembled once.
         drift = problem.hamiltonian.gradient(ufl.grad(self.u))
         self._watch = Watch(self.edges.comm, drift, problem.viscosity, *discretization.watched)
-        self.refresh()
-        self.residual()  # fails now if H is NaN while its derivative is not
+
+    def for_values(self, order: int) -> ValueOperator:
+        return self.discretization.value_operator(order) or _FormValue(self)
 
     def refresh(self) -> None:
         """Follow any change of u, rho, t or other data. After one, `rates` is a new object."""
@@ -62,7 +60,7 @@ class Operator:
             stabilization *= self.discretization.roughness()
         residual = self._form_residual() + stabilization
         if anywhere(self.edges.comm, ~np.isfinite(residual)):
-            raise StepError(_NOT_FINITE.format(""))
+            raise UndefinedHamiltonian()
         return residual
 
     def require_monotone(self) -> None:
@@ -114,17 +112,22 @@ class Operator:
         fastest = largest(self.edges.comm, frequency)
         return 1 / fastest if fastest > 0 else np.inf
 
-    def resolving_step(self, dirichlet: np.ndarray) -> float:
-        """A step for implicit methods: O(h), with the drift crossing about one cell."""
+    def resolving_rates(self) -> np.ndarray:
+        """Those of a step for implicit methods: O(h), with the drift crossing about one cell."""
         cells_across = 1 / self.edges.relative_size
-        rates = np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
-        return self.shortest_time(rates, dirichlet)
+        return np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
 
     def frozen_form(self) -> ufl.form.BaseForm:
         """A(u) as a UFL form, with the present stabilization. Never refresh after this."""
         added, V = self._added_rates(), self.edges.V
         form = self.discretization.form
         offset = self.discretization.offset(added)
+        if value := self.discretization.value_operator(1):
+            offset = (
+                self.edges.mass * value.evaluate(1)
+                - self.residual()
+                + (0 if offset is None else offset)
+            )
         if offset is not None:
             frozen = Function(V)
             frozen.dat.data_wo[:] = offset / self.edges.mass
@@ -142,11 +145,51 @@ class Operator:
         self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
         self.rates = self.discretization.monotone(self._form_rates)
         if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
-            raise StepError(_NOT_FINITE.format("'s derivative"))
+            raise UndefinedHamiltonian("'s derivative")
 
     def _added_rates(self) -> np.ndarray:
         return self.rates.outgoing - self._form_rates.outgoing
 
     @cached_property
+    def _assemble_adjoint(self) -> Callable[[], np.ndarray]:
+        return self.discretization.assembler(self._adjoint)
+
+    @cached_property
     def _form_residual(self) -> Integral:
         return Integral(self.discretization.form, self.edges.V)
+
+
+class _FormValue(ValueOperator):
+    """For a scheme whose form, with its jumps, is also what steps u."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.problem, operator.discretization.watched)
+        self._operator, self.edges = operator, operator.edges
+        self.is_exact = self.problem.hamiltonian.is_linear and not self.reads_u
+
+    def evaluate(self, order: int, cost: np.ndarray | None = None) -> np.ndarray:
+        self._order = order
+        self._operator.refresh()
+        return self._operator.residual(order) / self.edges.mass
+
+    def at_rest(self) -> np.ndarray:
+        return self._at_rest() / self.edges.mass
+
+    def rates(self) -> np.ndarray:
+        return self._operator.residual_rates(self._order)
+
+    def frequency(self, order: int) -> np.ndarray:
+        return self._operator.rates.leaving / self.edges.mass
+
+    def pace(self) -> np.ndarray:
+        return self._operator.resolving_rates() / self.edges.mass
+
+    def noise_rates(self) -> np.ndarray | None:
+        if isinstance(self.problem.viscosity, ufl.classes.Zero):
+            return None
+        return np.minimum(self._operator.rates.incoming, self._operator.rates.outgoing)
+
+    @cached_property
+    def _at_rest(self) -> Integral:
+        level = Constant(np.zeros(self.edges.mesh.geometric_dimension))
+        return vertex_integral(self.problem.hamiltonian(level), self.edges.V)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from firedrake import Constant
 
-from ..errors import StepTooLarge
+from ..errors import NotContracting, StepTooLarge
 from .controller import Equation, Integrator
 
 # Each stage takes an Euler step, and keeps `weight` of its departure from the starting state. It
@@ -34,8 +34,11 @@ class RungeKutta(Integrator):
         for number, (weight, fraction) in enumerate(self._stages):
             for equation in equations:
                 equation.refresh()
-                if dt > equation.safe_step * (1 + 1e-14):
-                    raise StepTooLarge(dt, equation.safe_step)
+            if dt > (1 + 1e-14) * min(equation.safe_step for equation in equations):
+                limit = min(equation.safe_step * equation.most_parts for equation in equations)
+                if dt > (1 + 1e-14) * limit:
+                    raise StepTooLarge(dt, limit)
+                raise NotContracting("the stable step has collapsed")
             in_place = len(equations) == 1 and number == 0  # no other equation reads the field
             results = [equations[0].field.dat.data] if in_place else [*map(np.empty_like, starts)]
             for equation, start, result in zip(equations, starts, results, strict=True):

@@ -212,3 +212,10 @@ def test_two_ranks_give_the_serial_times():
         same = cdist(*(points(u.function_space()) for u in (together, alone))).argmin(axis=1)
         assert len(same) < len(alone.dat.data_ro)
         assert np.allclose(together.dat.data_ro, alone.dat.data_ro[same], rtol=1e-11, atol=0)
+
+
+def test_a_linear_slowness_is_integrated_exactly_along_edges():
+    V = interval(10)
+    x = points(V)[:, 0]
+    u = fp.solve_eikonal(V, 1, from_values(V, 1 + 4 * x))
+    assert u.dat.data_ro == pytest.approx(x + 2 * x**2)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference_problems as problems
-from geometries import cube, from_values, irregular_torus, jittered_square, points, square
+from geometries import cube, from_values, interval, irregular_torus, jittered_square, points, square
 from reference_problems import constant_drift, observed_order, run_checked
 
 import fem_adjoint_fp as fp
@@ -58,3 +58,12 @@ def test_rough_densities_gain_no_new_maximum(shape, viscosity):
             guarantees = run_checked(model, model.time + (10 * dt if dt else 0.5), dt)
             assert guarantees.highest <= 1 + 1e-12
             assert np.abs(rho.dat.data_ro - start).max() > 1e-4
+
+
+def test_the_limiter_lets_a_narrow_peak_grow_as_it_is_compressed():
+    """Under the drift 0.2 - x the peak moves from 0.7 to 0.5, and grows as e^t."""
+    V = interval(100)
+    rho = from_values(V, np.exp(-400 * (points(V)[:, 0] - 0.7) ** 2))
+    model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: (x[0] - 0.2) * p[0]), rho)
+    run_checked(model, np.log(5 / 3))
+    assert rho.dat.data_ro.max() == pytest.approx(5 / 3, rel=0.1)

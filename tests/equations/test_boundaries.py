@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from checks import each_method
 from firedrake import Constant, DirichletBC, conditional, pi
-from geometries import from_values, interval, nearest_value, points, square
+from geometries import from_values, interval, nearest_value, p1, points, square
 from reference_problems import constant_drift, run_checked
 
 import fem_adjoint_fp as fp
+from fem_adjoint_fp.meshing import mesh_from_geo
 
 
 def still(V, viscosity=0):
@@ -136,3 +137,37 @@ def test_a_density_may_decay_through_underflow(implicit, order):
     )
     model.run(12, dt=0.02)
     assert 0 <= rho.dat.data_ro.min() <= rho.dat.data_ro.max() < 1e-300
+
+
+def test_the_explicit_limit_counts_a_sink_that_vanishes_with_the_density():
+    V = interval(10)
+    model = fp.FokkerPlanck(still(V), from_values(V, 1), source=lambda rho: -50 * rho, order=1)
+    with pytest.raises(fp.StepTooLarge) as failure:
+        model.advance(1)
+    assert failure.value.limit == pytest.approx(1 / 50)
+
+
+def test_nobody_leaves_against_the_drift_without_noise():
+    V = interval(10)
+    model = fp.FokkerPlanck(
+        fp.Generator(V, constant_drift(V)), from_values(V, 1), bcs=fp.Absorbing(1)
+    )
+    run_checked(model, 0.1)
+    assert model.outflow == {"1": 0}
+
+
+def test_an_absorbing_curve_inside_the_mesh_lets_nobody_pass():
+    script = """
+    SetFactory("OpenCASCADE");
+    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence;
+    Physical Curve("net") = Curve In BoundingBox{0.9, -1, -1, 1.1, 2, 1};
+    Physical Surface("sea") = {1, 2};
+    """
+    V = p1(mesh_from_geo(script, mesh_size=0.2))
+    x = points(V)[:, 0]
+    rho = from_values(V, x < 0.6)
+    model = fp.FokkerPlanck(
+        fp.Generator(V, constant_drift(V, (1, 0))), rho, bcs=fp.Absorbing("net")
+    )
+    run_checked(model, 1)
+    assert model.outflow["net"] > 0.3 and np.abs(rho.dat.data_ro[x > 0.99]).max() < 1e-14

@@ -8,9 +8,9 @@ import ufl
 from ...discrete.rates import Rates
 from ..axis_viscosity import AxisViscosity
 from ..base import Discretization, Problem, Scheme
+from ..departure_points import DeparturePoints
 from ..descent import Descent, early_law, refuse_max_density
 from ..power_law import USE_DEFAULT, PowerLaw
-from .departure_points import DeparturePoints
 from .jump_operator import jump_form
 from .wide_stencil import WideStencil
 

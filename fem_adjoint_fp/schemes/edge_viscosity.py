@@ -1,6 +1,8 @@
 """The Galerkin form plus the least edge viscosity that makes it monotone.
 
 This is the discrete upwinding of Kuzmin and Turek (2002), applied to the linearized generator.
+A viscosity that is frozen at u does not make the equation of u itself monotone. So a frozen term,
+which no density feels, gives the form the value of Godunov's scheme.
 """
 
 from collections.abc import Callable
@@ -11,15 +13,13 @@ import ufl
 from firedrake import TestFunction, TrialFunction
 from ufl.core.expr import Expr
 
-from ...discrete import cells
-from ...discrete.rates import Rates
-from ...discrete.space import vertex_measure
-from ...discrete.watch import Watch
-from ..base import Discretization, Problem, Scheme
-from .slopes import Slopes
+from ..discrete import cells
+from ..discrete.rates import Rates
+from ..discrete.space import vertex_measure
+from ..discrete.watch import Watch
+from .base import Discretization, Problem, Scheme, ValueOperator
+from .godunov.value_operator import Godunov
 
-# How far from a cell's gradient toward its vertex's mean gradient D_pH is probed.
-_PROBED_FRACTIONS = (0.5, 1.0)
 # The speed of the free space below max_density is 0/0 there. Stay this far away, and make up
 # for it with a margin.
 _JAM_GAP = 1e-7
@@ -30,6 +30,7 @@ class EdgeViscosity(Scheme):
     """The default scheme: for any Hamiltonian and viscosity, on any simplex mesh; of second order.
 
     It adds max(0, a_ij, a_ji) (u_i - u_j) on each edge, where a is the Galerkin linearization.
+    The value function follows Godunov's numerical Hamiltonian.
 
     Examples:
         >>> generator = fp.Generator(V, lambda x, p: cos(p[0]), scheme=fp.EdgeViscosity())
@@ -48,10 +49,6 @@ class _EdgeViscosity(Discretization):
         probes = self._probes()
         self._probed_entries = self._largest_entries(probes) if probes else None
 
-    def freeze(self) -> None:
-        if not self.problem.hamiltonian.is_quadratic:
-            self._slopes.refresh()
-
     def monotone(self, rates: Rates) -> Rates:
         # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
         # wherever an angle is obtuse.
@@ -61,30 +58,24 @@ class _EdgeViscosity(Discretization):
             viscosity = np.maximum(viscosity, np.maximum(entries, rates.graph.reversed(entries)))
         return rates.plus(viscosity)
 
-    def offset(self, added: np.ndarray) -> np.ndarray | None:
-        if self.problem.hamiltonian.is_linear:
-            return None  # A(u) stays linear, and a given drift leaves nothing to constrain
-        slopes = self._slopes.refresh()
-        return slopes.interior_offset(added) + slopes.wall_offset(added)
-
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         # The viscosity that repairs the diffusion's signs is no small error: it always goes back.
         viscosity = monotone.outgoing - rates.outgoing
         kept = (1 - trust) * np.maximum(viscosity - self._diffusion_entries(), 0)
         return rates.plus((kept + rates.graph.reversed(kept)) / 2)
 
-    def roughness(self) -> np.ndarray:
-        return self._slopes.refresh().roughness()
+    def value_operator(self, order: int) -> ValueOperator | None:
+        problem = self.problem
+        is_plain = problem.constrained is None and problem.open is None
+        if order == 1 and is_plain and problem.hamiltonian.is_linear:
+            return None  # The jumps do not depend on u, so the form is monotone as it is.
+        return Godunov(problem)
 
     def _probes(self) -> list[Expr]:
-        """Other values of D_pH, or speeds of waves, that the viscosity must also bound."""
+        """The speeds of waves, which the viscosity must also bound."""
         problem, hamiltonian = self.problem, self.problem.hamiltonian
         p = ufl.grad(problem.u)
         probes = []
-        if not hamiltonian.is_quadratic:
-            # D_pH may vanish in every cell and still be large between their gradients.
-            mean = self._slopes.gradient
-            probes += [hamiltonian.gradient(p + s * (mean - p)) for s in _PROBED_FRACTIONS]
         if hamiltonian.depends_on_density:
             rho, drift = problem.rho, hamiltonian.gradient(p)
             probes.append(
@@ -109,10 +100,6 @@ class _EdgeViscosity(Discretization):
                 transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
             )
         return self.edges.collector(sum(terms) * vertex_measure(self.edges.V))
-
-    @cached_property
-    def _slopes(self) -> Slopes:
-        return Slopes(self.problem)
 
     def _diffusion_entries(self) -> np.ndarray:
         """The positive part of the stiffness matrix."""

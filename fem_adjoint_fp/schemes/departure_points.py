@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from ...discrete.edges import Edges
+from ..discrete.edges import Edges
 
 _TIE = 1e-12
 _Candidate = tuple[float, float, float, float]  # a squared slope, then G⁻¹d for up to three edges

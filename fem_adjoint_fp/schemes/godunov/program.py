@@ -1,0 +1,135 @@
+"""A Hamiltonian in UFL as straight-line C, with all that does not depend on p set apart as data."""
+
+from typing import Any
+
+import ufl
+from firedrake import Function
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.core.expr import Expr
+
+from ...discrete.watch import data_in
+
+_OPERATIONS = {
+    classes.Sum: "add",
+    classes.Product: "mul",
+    classes.Division: "div",
+    classes.Power: "pow",
+    classes.Abs: "abs",
+    classes.Ln: "log",
+    classes.MinValue: "min",
+    classes.MaxValue: "max",
+    classes.AndCondition: "min",
+    classes.OrCondition: "max",
+    classes.NotCondition: "not",
+    classes.LT: "lt",
+    classes.LE: "le",
+    classes.EQ: "eq",
+    classes.Conditional: "select",
+} | {
+    getattr(classes, name): name.lower()
+    for name in "Sqrt Exp Cos Sin Tan Cosh Sinh Tanh Acos Asin Atan Atan2 Erf".split()  # noqa: SIM905
+}
+
+
+class Program:
+    """Computes H and D_pH from `p`. `data` are the scalars in UFL that it reads at each vertex."""
+
+    def __init__(self, value: Expr, gradient: Expr, p: Function) -> None:
+        self._p = p
+        self._slots: dict[Expr, int] = {}
+        self._lines: dict[str, str] = {}  # the name of each distinct operation's result
+        self._scalars: dict[Any, Expr] = {}
+        self._names: dict[Any, str] = {}
+        value, gradient = (expand_derivatives(apply_algebra_lowering(e)) for e in (value, gradient))
+        self._outputs = [self._emit(self._scalar(value, (), {}), False, False)]
+        for k in range(len(p)):
+            self._outputs.append(self._emit(self._scalar(gradient, (k,), {}), True, False))
+        self.data = list(self._slots)
+
+    def source(self, kind: str, prefix: str) -> str:
+        """The C function `prefix`hamiltonian, on values of the type `kind`."""
+        body = [f"const {kind} {name} = {line};" for line, name in self._lines.items()]
+        body += [f"out[{k}] = {name};" for k, name in enumerate(self._outputs)]
+        head = f"static inline void @hamiltonian(const double *data, const {kind} *p, {kind} *out)"
+        return "\n  ".join([head + " {", *body]).replace("@", prefix) + "\n}\n"
+
+    def _scalar(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
+        """One component of `e`, with values for its free indices."""
+        key = e, component, tuple(indices[count] for count in e.ufl_free_indices)
+        if key not in self._scalars:
+            self._scalars[key] = self._expanded(e, component, indices)
+        return self._scalars[key]
+
+    def _expanded(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
+        first, second = (*e.ufl_operands, e, e)[:2]
+        if isinstance(e, classes.Zero):
+            return ufl.zero()
+        if e._ufl_is_terminal_ or isinstance(e, classes.Grad):
+            return e[component] if component else e
+        if isinstance(e, classes.Indexed):
+            at = [
+                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in second
+            ]
+            return self._scalar(first, tuple(at), indices)
+        if isinstance(e, classes.ComponentTensor):
+            bound = {i.count(): k for i, k in zip(second, component, strict=True)}
+            return self._scalar(first, (), indices | bound)
+        if isinstance(e, classes.IndexSum):
+            each = ({second[0].count(): k} for k in range(e.dimension()))
+            return ufl.as_ufl(sum(self._scalar(first, component, indices | at) for at in each))
+        if isinstance(e, classes.ListTensor):
+            return self._scalar(e.ufl_operands[component[0]], component[1:], indices)
+        if isinstance(e, classes.Variable | classes.Conj | classes.Real):
+            return self._scalar(first, component, indices)
+        parts = (self._scalar(o, component if o.ufl_shape else (), indices) for o in e.ufl_operands)
+        return e._ufl_expr_reconstruct_(*parts)
+
+    def _emit(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> str:
+        key = e, is_derivative, is_in_branch
+        if key not in self._names:
+            line = self._line(e, is_derivative, is_in_branch)
+            self._names[key] = self._lines.setdefault(line, f"v{len(self._lines)}")
+        return self._names[key]
+
+    def _line(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> str:
+        if isinstance(e, classes.Zero | classes.ScalarValue):
+            return f"@number({float(e)!r})".replace("inf", "INFINITY")
+        if not any(item is self._p for item in data_in(e)):
+            return f"@number(data[{self._slot(e, is_in_branch)}])"
+        if isinstance(e, classes.Indexed):
+            return f"p[{int(e.ufl_operands[1][0])}]"
+        is_in_branch |= isinstance(e, classes.Conditional)
+        names = [self._emit(operand, is_derivative, is_in_branch) for operand in e.ufl_operands]
+        if isinstance(e, classes.GT | classes.GE):
+            return f"@{'lt' if isinstance(e, classes.GT) else 'le'}({names[1]}, {names[0]})"
+        if isinstance(e, classes.NE):
+            return f"@not(@eq({names[0]}, {names[1]}))"
+        if type(e) not in _OPERATIONS:
+            raise ValueError(
+                f"the Hamiltonian applies {type(e).__name__} to p, and no bound on that is known; "
+                "write it with powers, elementary functions and conditionals"
+            )
+        operation = _OPERATIONS[type(e)]
+        is_square = operation == "pow" and e.ufl_operands[1] == classes.IntValue(2)
+        if is_square or operation == "mul" and names[0] == names[1]:
+            return f"@square({names[0]})"
+        return (
+            f"@{'chain' if is_derivative and operation == 'div' else operation}({', '.join(names)})"
+        )
+
+    def _slot(self, e: Expr, is_in_branch: bool) -> int:
+        if isinstance(e, classes.Condition):
+            e = ufl.conditional(e, 1.0, 0.0)
+        elif is_in_branch and constant_component(e) is None:
+            # It may have no value where its branch is not taken, and quadrature would spread that.
+            e = ufl.conditional(ufl.lt(abs(e), 1e300), e, 0.0)
+        return self._slots.setdefault(e, len(self._slots))
+
+
+def constant_component(e: Expr) -> tuple[Any, tuple[int, ...]] | None:
+    """The Constant and the index that `e` is, if it is one."""
+    whole, index = e.ufl_operands if isinstance(e, classes.Indexed) else (e, ())
+    is_constant = whole._ufl_is_terminal_ and data_in(whole) and not isinstance(whole, Function)
+    return (whole, tuple(map(int, index))) if is_constant else None

@@ -1,0 +1,196 @@
+"""The steady state of a value function, from a cold start and also without a discount."""
+
+import numpy as np
+import ufl
+from firedrake import Constant, ConvergenceError, TestFunction, TrialFunction
+
+from ..discrete.linear import EdgeSolver, SolverOptions
+from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.space import vertex_measure
+from ..equations.value import ValueEquation
+from ..errors import NotContracting, StepError, UndefinedHamiltonian
+from .controller import Integrator, StepController
+from .value_newton import ValueNewton
+
+_MAX_STEPS = 300
+# Without a discount this one stands in, per time that a crossing of the domain takes.
+_VANISHING_DISCOUNT = 1e-7
+
+
+class SteadyValue(Integrator):
+    """Newton's method, and backward Euler steps toward the steady state where that fails."""
+
+    def __init__(self, equation: ValueEquation, options: SolverOptions) -> None:
+        self._equation, self.equations, self.clock = equation, [equation], Constant(0.0)
+        self._newton, self._comm = ValueNewton(equation, options), equation.comm
+        self._values = equation.field.dat
+
+    def solve(self, has_guess: bool) -> None:
+        """Leave the solution in the equation's field."""
+        equation, order = self._equation, self._equation.order
+        equation.order = 1
+        if not has_guess:
+            self._guess()
+        equation.impose(self._values.data)
+        equation.refresh()
+        pace = total(self._comm, equation.mass * equation.operator.pace()) / total(
+            self._comm, equation.mass
+        )
+        self._crossing = pace * equation.operator.edges.relative_size  # crossings in unit time
+        least_decay = smallest(self._comm, equation.decay[~equation.dirichlet])
+        self._anchor, self._weight = np.zeros_like(equation.mass), 0.0
+        if least_decay > _VANISHING_DISCOUNT * self._crossing:
+            self._crossing = max(self._crossing, min(least_decay, 1e300))
+            for stage in range(1, order + 1):
+                self._settle(stage)
+        else:
+            self._crossing = self._crossing or 1.0  # Nobody moves, so any unit of time will do.
+            self._solve_undiscounted(order)
+
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
+        weight = self._weight + (1 / dt if dt < self._endless else 0)
+        known = self._anchor + (1 - self._weight / (weight or 1)) * (starts[0] - self._anchor)
+        self._newton.solve(known, weight, self._equation.order)
+        return 0.0
+
+    @property
+    def _endless(self) -> float:
+        return 30 / self._crossing
+
+    def _settle(self, order: int) -> None:
+        def next_step(dt: float) -> float | None:
+            return min(2 * dt, self._endless) if dt < self._endless else None
+
+        self._equation.order = order
+        try:
+            if not StepController(self).settle(self._endless, next_step, _MAX_STEPS):
+                raise NotContracting(f"{_MAX_STEPS} steps toward it did not settle")
+        except NotContracting as failure:
+            raise ConvergenceError(
+                f"the stationary equation was not solved: {failure}; try a guess, order=1, some "
+                "viscosity, or a larger discount"
+            ) from None
+
+    def _solve_undiscounted(self, order: int) -> None:
+        """Where no path ends, u grows as the discount vanishes. There it is infinite."""
+        equation, newton, comm = self._equation, self._newton, self._comm
+        self._weight = _VANISHING_DISCOUNT * self._crossing
+        self._settle(1)
+        u, zeros = self._values.data_ro.copy(), np.zeros_like(equation.mass)
+        lost = newton.linearized(self._weight + zeros, zeros)  # the chance that a path never ends
+        growth = newton.linearized(self._weight * u, zeros)
+        is_endless = (lost > 0.5) & (np.abs(growth) > np.abs(u) / 2)
+        if anywhere(comm, is_endless):
+            self._require_separate(is_endless, u)
+            return self._solve_around(is_endless, lost, order)
+        for stage in (1, order):  # Anchored at the last solution, the discount leaves no error.
+            self._anchor = self._values.data_ro.copy()
+            self._settle(stage)
+
+    def _require_separate(self, is_endless: np.ndarray, u: np.ndarray) -> None:
+        graph, comm = self._equation.graph, self._comm
+        noise = self._equation.operator.noise_rates()
+        mixes = graph.at_start(is_endless) != (graph.at_end(1.0 * is_endless) > 0)
+        if anywhere(comm, is_endless & (u < 0)):
+            cause = "some paths gain without end"
+        elif not anywhere(comm, ~is_endless):
+            cause = "no path ever ends, since there is no exit"
+        elif noise is not None and anywhere(comm, mixes & (noise > 0)):
+            cause = (
+                "noise carries paths to where they stay for over a million crossings of the domain"
+            )
+        else:
+            return
+        raise ValueError(f"without a discount the value is not finite: {cause}; give a discount")
+
+    def _solve_around(self, is_endless: np.ndarray, lost: np.ndarray, order: int) -> None:
+        """The scheme's diffusion leads a few paths astray, and their infinite cost must not count.
+
+        So paths may give up at a finite price, and u is the mean cost of those that do not.
+        """
+        equation, newton, comm = self._equation, self._newton, self._comm
+        costs = self._cost_if_successful(lost)[~is_endless]
+        price = largest(comm, costs) + (largest(comm, costs) - smallest(comm, costs) or 1.0)
+        given = np.inf if equation.obstacle is None else equation.obstacle
+        newton.obstacle = np.minimum(given, np.full_like(lost, price))
+        self._values.data_wo[:] = self._anchor = np.minimum(self._values.data_ro, price)
+        self._settle(1)
+        gives_up = newton.is_bound & ~equation.dirichlet & (newton.obstacle == price)
+        self._anchor, self._weight = self._values.data_ro.copy(), 1e-6 * self._weight
+        self._settle(1)
+        lost = newton.linearized(np.zeros_like(lost), 1.0 * gives_up)
+        u = self._cost_if_successful(lost)
+        if order == 2:
+            self._settle(2)
+            u = np.where(lost < 1e-4, self._values.data_ro, u)
+        self._values.data_wo[:] = np.where(lost > 0.5, np.inf, u)
+
+    def _cost_if_successful(self, lost: np.ndarray) -> np.ndarray:
+        """Under the strategy of the last solve, whose paths fail with the chance `lost`."""
+        equation, u = self._equation, self._values.data_ro
+        drop = equation.graph.weighted_drop(equation.operator.rates(), u) / equation.mass
+        running = drop + equation.free_rate + equation.decay * u
+        success = np.maximum(1 - lost, 0)
+        return self._newton.linearized(running * success, u * success) / np.maximum(success, 0.5)
+
+    def _guess(self) -> None:
+        """A start at which H has a value, and from which paths head for the exits at once."""
+        equation = self._equation
+        if not self._is_defined(np.zeros_like(equation.mass)):
+            return self._guess_a_slope()
+        if not anywhere(self._comm, equation.dirichlet):
+            return
+        self._values.data_wo[:] = 0
+        equation.impose(self._values.data)
+        base, shape = (
+            smallest(self._comm, self._values.data_ro[equation.dirichlet]),
+            self._torsion(),
+        )
+
+        def excess(exponent: float) -> float:
+            """Of the running cost over A(u), with the exits' values left out."""
+            if not self._is_defined(base + 2.0**exponent * shape):
+                return -np.inf
+            return total(self._comm, equation.mass * equation.free_rate)
+
+        low, high = -128.0, 128.0
+        if excess(low) > 0 > excess(high):
+            while high - low > 1:
+                middle = (low + high) / 2
+                low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+        self._values.data_wo[:] = base + 2.0**low * shape * (low > -128)
+
+    def _torsion(self) -> np.ndarray:
+        """The mean time in which noise reaches an exit, in some unit: it falls toward them."""
+        equation, edges = self._equation, self._equation.operator.edges
+        laplacian = ufl.dot(ufl.grad(TrialFunction(edges.V)), ufl.grad(TestFunction(edges.V)))
+        rates = np.maximum(edges.assembler(-laplacian * vertex_measure(edges.V))(), 0)
+        solver = EdgeSolver(edges, SolverOptions())
+        solver.set((1 + 1e-9) * edges.graph.row_sums(rates), -rates, equation.dirichlet)
+        times = solver.solve(np.where(equation.dirichlet, 0, edges.mass))
+        return times / (largest(self._comm, times) or 1)
+
+    def _guess_a_slope(self) -> None:
+        """Of the planes at which H has a value, the one on which agents move most slowly."""
+        equation, edges = self._equation, self._equation.operator.edges
+        points = edges.coordinates()
+        axes = np.eye(points.shape[1])
+        directions = np.array([*axes, *(2 * np.array([*np.ndindex((2,) * len(axes))]) - 1)])
+        best, slowest = None, np.inf
+        for direction in np.unique([*directions, *-axes], axis=0):
+            for size in 16.0 ** np.arange(-12, 13):
+                if self._is_defined(plane := size * points @ direction):
+                    pace = total(self._comm, equation.mass * equation.operator.pace())
+                    best, slowest = (plane, pace) if pace < slowest else (best, slowest)
+        if best is None:
+            raise StepError(f"{UndefinedHamiltonian()}; or give a guess at which it has a value")
+        self._values.data_wo[:] = best
+
+    def _is_defined(self, values: np.ndarray) -> bool:
+        """Whether H and D_pH have a value there."""
+        self._values.data_wo[:] = values
+        try:
+            self._equation.refresh()
+        except UndefinedHamiltonian:
+            return False
+        return not anywhere(self._comm, np.isinf(self._equation.operator.pace()))
