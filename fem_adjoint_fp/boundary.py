@@ -22,7 +22,7 @@ from .meshing import names
 class Region:
     """A part of the domain, which serves as an exit or a target where a boundary would.
 
-    It holds the vertices that lie in it. For `Inflow` and `Open` it selects the boundary in it.
+    It holds the vertices that lie in it. For `Inflow` it selects the boundary in it.
 
     Args:
         where: A region's name or id, a list of them, or a function of x that returns a UFL
@@ -94,7 +94,8 @@ class StateConstraint:
 class Open:
     """For the value function: an artificial edge of the domain, which paths cross freely.
 
-    Beyond it u goes on with the slope that it has at the edge.
+    Beyond it u goes on with the slope that it has at the edge. In a stationary problem without a
+    discount, a path that crosses it never ends.
 
     Args:
         where: As for `Absorbing`.

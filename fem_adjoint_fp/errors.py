@@ -51,5 +51,15 @@ class UndefinedHamiltonian(StepError):
         )
 
 
+class Stranded(StepError):
+    """A state constraint leaves a path no way to go."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the state constraint cannot hold: at part of that boundary every velocity of this "
+            "Hamiltonian points outward; use a wall there, or let agents steer"
+        )
+
+
 class NotContracting(ConvergenceError):
     """A nonlinear iteration failed in a way that a shorter step may cure."""

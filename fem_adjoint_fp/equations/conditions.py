@@ -249,10 +249,10 @@ def _outer_facets(
     V: Space, conditions: Sequence[Condition], kind: type[StateConstraint | Open]
 ) -> Facets | None:
     wheres = [bc.where for bc in conditions if isinstance(bc, kind)]
-    if kind is StateConstraint and any(split_regions(where)[1] for where in wheres):
+    if any(split_regions(where)[1] for where in wheres):
         raise ValueError(
-            "a StateConstraint takes a boundary, not a Region; cut a hole into the mesh, or give "
-            "the region a high running cost"
+            f"{kind.__name__} takes a boundary, not a Region; cut a hole into the mesh, or give "
+            "a forbidden region a high running cost"
         )
     facets = _all_facets(V, wheres)
     if facets is not None and anywhere(V.mesh().comm, (facets - Facets.exterior(V)).shares > 0):

@@ -44,6 +44,7 @@ class ValueEquation:
         self._watch = Watch(self.comm, self.field, *operator.data, *terms)
         self._evaluated_order = order
         self.follows_u = operator.reads_u or any(cost.has_slope for cost in self._costs)
+        self.may_decay = discount is not None or self.follows_u
         # Parts keep the bounds of order 2, but two ordered u stay so only in the same steps.
         self.most_parts = 8 if order == 2 else 1
 
@@ -106,7 +107,7 @@ class ValueEquation:
             step = self._shortest(self.operator.pace())
         else:  # A scheme's frozen stabilization can double the response to a change of u.
             step = self.safe_step * (0.9 if self.operator.is_exact else 0.45)
-        if self._discount is None and not self.follows_u:
+        if not self.may_decay:
             return step
         # A stiff term that has done its work, as a penalty has, need not be resolved.
         values = self.field.dat.data_ro

@@ -61,7 +61,7 @@ class Game(ABC):
 
     @abstractmethod
     def overshoot(self, state: np.ndarray) -> float:
-        """How far u or λ is out of the range that a monotone scheme keeps, relative to its scale."""
+        """How far u or λ is out of the range that a monotone scheme keeps, in its scale."""
 
     def steepness(self) -> float:
         """The variation of a terminal cost that is too steep to start from; else 0."""
@@ -95,7 +95,7 @@ class Game(ABC):
         return self.size(fields - self.mean(fields)[..., None]) + 1e-3 * self.size(fields)
 
     def _set_scales(self, values: np.ndarray, density: float, rates: np.ndarray) -> np.ndarray:
-        """Returns the weights. `values` are by time, and `rates` is how often agents jump from each vertex."""
+        """Returns the weights. `values` are by time, and `rates` those of the jumps, by vertex."""
         system = self.system
         self.scales = np.array([np.where(values > 0, values, 1), 0 * values + (density or 1)])[
             ..., None

@@ -1,14 +1,17 @@
 """The stationary Hamilton–Jacobi equation λu + A(u) = g."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
 
-from ..boundary import Conditions
+from ..boundary import Condition, Conditions, Open, StateConstraint
 from ..coefficients import Data, Term
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import largest
+from ..equations.value import ValueEquation
+from ..errors import Stranded
 from ..generator import Generator
 from ..stepping.steady_value import SteadyValue
 from .arguments import require_generator
@@ -51,15 +54,33 @@ def solve_discounted(
         0.25
     """
     require_generator(generator)
-    u = Function(generator.V, name="value function")
-    if guess is not None:
-        u.interpolate(Term(guess, "guess", generator.V, None, rho).expression)
-        if isinstance(guess, Function) and guess.function_space() == generator.V:
-            # An earlier solution is a fair guess, even if parts of it are infinite.
-            values = guess.dat.data_ro
-            u.dat.data_wo[:] = np.minimum(values, largest(u.comm, values[values < np.inf]))
-    equation = value_equation(
-        generator, u, bcs, source, rho, Constant(0.0), order, discount, obstacle
-    )
-    SteadyValue(equation, SolverOptions(solver_parameters, options_prefix)).solve(guess is not None)
+    V, options = generator.V, SolverOptions(solver_parameters, options_prefix)
+    u = Function(V, name="value function")
+    bcs = [bcs] if isinstance(bcs, Condition | str | type) else list(bcs or ())
+
+    def equation(bcs: Conditions, order: int | None) -> ValueEquation:
+        # An earlier solution is a fair guess, even if parts of it are infinite.
+        values = u.dat.data
+        np.minimum(values, largest(u.comm, values[values < np.inf]), out=values)
+        return value_equation(
+            generator, u, bcs, source, rho, Constant(0.0), order, discount, obstacle
+        )
+
+    if isinstance(guess, Function) and guess.function_space() == V:
+        u.dat.data_wo[:] = guess.dat.data_ro
+    elif guess is not None:
+        u.interpolate(Term(guess, "guess", V, None, rho).expression)
+    has_guess = guess is not None
+    if any(isinstance(bc, Open) for bc in bcs):
+        enclosing = [StateConstraint(bc.where) if isinstance(bc, Open) else bc for bc in bcs]
+        enclosed = equation(enclosing, 1)
+        is_zero = isinstance(discount, Constant) and float(discount) == 0 and not enclosed.follows_u
+        if is_zero or not enclosed.may_decay:
+            bcs = enclosing  # What lies beyond is unknown, and would weigh without limit.
+        elif not has_guess:
+            # Open edges allow lower solutions too. Paths that keep inside lead to the right one.
+            with suppress(Stranded):
+                SteadyValue(enclosed, options).solve(has_guess)
+            has_guess = True
+    SteadyValue(equation(bcs, order), options).solve(has_guess)
     return u

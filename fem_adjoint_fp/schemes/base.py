@@ -50,10 +50,13 @@ class ValueOperator(ABC):
     Attributes:
         is_exact: Whether `rates` are the whole derivative at order 1.
         has_waves: Set where u and a density carry waves, which need the same speed in both.
+        stranded: If set, it marks where a state constraint leaves no way to go. Paths then stay
+            there, which is otherwise an error.
         reads_u: Whether H or ε holds u itself.
     """
 
     is_exact = has_waves = False
+    stranded: np.ndarray | None = None
 
     def __init__(self, problem: Problem, watched: tuple[Expr, ...] = ()) -> None:
         self.problem, self.edges, self.u = problem, problem.edges, problem.u

@@ -8,11 +8,13 @@ from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.space import vertex_measure
 from ..equations.value import ValueEquation
-from ..errors import NotContracting, StepError, UndefinedHamiltonian
+from ..errors import NotContracting, StepError, Stranded, UndefinedHamiltonian
 from .controller import Integrator, StepController
 from .value_newton import ValueNewton
 
-_MAX_STEPS = 300
+_MAX_STEPS = 100
+_NEGLIGIBLE_CHANCE = 1e-6  # which the tolerance of two solves may account for
+_SLACK = 1e-3  # far below the error of the scheme at a kink
 # Without a discount this one stands in, per time that a crossing of the domain takes.
 _VANISHING_DISCOUNT = 1e-7
 
@@ -22,13 +24,13 @@ class SteadyValue(Integrator):
 
     def __init__(self, equation: ValueEquation, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], Constant(0.0)
-        self._newton, self._comm = ValueNewton(equation, options), equation.comm
+        self._newton, self._comm = ValueNewton(equation, options, _SLACK), equation.comm
         self._values = equation.field.dat
 
     def solve(self, has_guess: bool) -> None:
         """Leave the solution in the equation's field."""
         equation, order = self._equation, self._equation.order
-        equation.order = 1
+        equation.order, equation.operator.stranded = 1, np.zeros_like(equation.dirichlet)
         if not has_guess:
             self._guess()
         equation.impose(self._values.data)
@@ -46,6 +48,8 @@ class SteadyValue(Integrator):
         else:
             self._crossing = self._crossing or 1.0  # Nobody moves, so any unit of time will do.
             self._solve_undiscounted(order)
+        if anywhere(self._comm, equation.operator.stranded & np.isfinite(self._values.data_ro)):
+            raise Stranded()
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
         weight = self._weight + (1 / dt if dt < self._endless else 0)
@@ -108,21 +112,24 @@ class SteadyValue(Integrator):
 
         So paths may give up at a finite price, and u is the mean cost of those that do not.
         """
-        equation, newton, comm = self._equation, self._newton, self._comm
+        equation, comm, solutions = self._equation, self._comm, []
         costs = self._cost_if_successful(lost)[~is_endless]
-        price = largest(comm, costs) + (largest(comm, costs) - smallest(comm, costs) or 1.0)
+        highest = largest(comm, costs)
+        prices = highest + (highest - smallest(comm, costs) or 1.0) * np.array([0.25, 0.3])
         given = np.inf if equation.obstacle is None else equation.obstacle
-        newton.obstacle = np.minimum(given, np.full_like(lost, price))
-        self._values.data_wo[:] = self._anchor = np.minimum(self._values.data_ro, price)
-        self._settle(1)
-        gives_up = newton.is_bound & ~equation.dirichlet & (newton.obstacle == price)
-        self._anchor, self._weight = self._values.data_ro.copy(), 1e-6 * self._weight
-        self._settle(1)
-        lost = newton.linearized(np.zeros_like(lost), 1.0 * gives_up)
-        u = self._cost_if_successful(lost)
-        if order == 2:
-            self._settle(2)
-            u = np.where(lost < 1e-4, self._values.data_ro, u)
+        self._values.data_wo[:] = np.minimum(self._values.data_ro, prices[0])
+        for price, stages in zip(prices, [(1, 1, order), (order,)], strict=True):
+            self._newton.obstacle = np.minimum(given, np.full_like(lost, price))
+            if solutions:  # Those who gave up do so again.
+                self._values.data[solutions[0] >= prices[0]] = price
+            for stage in stages:
+                self._anchor = np.where(is_endless, price, self._values.data_ro)
+                self._settle(stage)
+            solutions.append(self._values.data_ro.copy())
+        # The chance of giving up is the derivative of u in the price.
+        lost = (solutions[1] - solutions[0]) / (prices[1] - prices[0])
+        lost = np.where(np.abs(lost) > _NEGLIGIBLE_CHANCE, lost, 0)
+        u = (solutions[0] - lost * prices[0]) / np.maximum(1 - lost, 0.5)
         self._values.data_wo[:] = np.where(lost > 0.5, np.inf, u)
 
     def _cost_if_successful(self, lost: np.ndarray) -> np.ndarray:

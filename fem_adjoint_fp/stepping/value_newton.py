@@ -37,12 +37,17 @@ Reason = PETSc.SNES.ConvergedReason
 
 
 class ValueNewton:
-    """`obstacle` may be set, to take the place of the equation's."""
+    """`obstacle` may be set, to take the place of the equation's.
 
-    def __init__(self, equation: ValueEquation, options: SolverOptions) -> None:
-        self._equation, self._comm = equation, equation.comm
+    An iteration that stalls on a kink of the limiters counts as solved if no defect exceeds
+    `slack` times the change of u across a cell there, or a thousandth of its size.
+    """
+
+    def __init__(self, equation: ValueEquation, options: SolverOptions, slack: float = 0) -> None:
+        self._equation, self._comm, self._slack = equation, equation.comm, slack
         self.obstacle: np.ndarray | None = None
         edges = equation.operator.edges
+        self._is_open = equation.operator.problem.open is not None  # which is not monotone
         self._matrix = EdgeMatrix(edges)
         self._matrix.set(edges.mass, np.zeros(edges.graph.size))
         self._unknown, self._defect = self._matrix.mat.createVecs()
@@ -51,7 +56,7 @@ class ValueNewton:
         )
         # A change of strategy may spread by no more than a cell in each iteration.
         limit = {"snes_max_it": 100 + int(4 / edges.relative_size)}
-        defaults = default_parameters(edges) | _DEFAULTS | limit
+        defaults = default_parameters(edges, pivoting=self._is_open) | _DEFAULTS | limit
         self.solver = NonlinearVariationalSolver(problem, **options.amending(defaults))
         # PETSc holds this object only through a proxy, or Python could never free it.
         self._proxy = proxy = weakref.proxy(self)
@@ -96,7 +101,7 @@ class ValueNewton:
 
     @cached_property
     def _linear(self) -> EdgeSolver:
-        return EdgeSolver(self._equation.operator.edges, SolverOptions())
+        return EdgeSolver(self._equation.operator.edges, SolverOptions(), pivoting=self._is_open)
 
     def _rates(self) -> np.ndarray:
         equation = self._equation
@@ -106,7 +111,8 @@ class ValueNewton:
         """Each defect is scaled to the change of u that would cure it."""
         equation = self._equation
         leaving = equation.graph.row_sums(np.abs(self._rates()))
-        self._diagonal = self._weight + np.maximum(equation.decay, 0) + leaving
+        diagonal = self._weight + np.maximum(equation.decay, 0) + leaving
+        self._diagonal = np.where(equation.dirichlet, 1, diagonal)
 
     def _defect_at(self, values: np.ndarray) -> np.ndarray:
         equation = self._equation
@@ -148,10 +154,20 @@ class ValueNewton:
             return Reason.DIVERGED_MAX_IT
         earlier = np.array(self._history[:-1])
         if self._is_howard:  # A non-convex H may lead it round in a circle.
-            is_lost = np.count_nonzero(np.abs(earlier - norm) <= 1e-9 * norm) > 1
+            is_lost = np.count_nonzero(np.abs(earlier - norm) <= 1e-6 * norm) > 1
         else:
             is_lost = min(self._history) > earlier[:-_PATIENCE].min(initial=np.inf) / 2
-        return Reason.DIVERGED_LINE_SEARCH if is_lost or self._is_stuck else Reason.ITERATING
+        if not (is_lost or self._is_stuck):
+            return Reason.ITERATING
+        steps = graph.row_maxima(np.abs(graph.at_end(self._base) - graph.at_start(self._base)))
+        is_far = ~(
+            np.abs(self._base_defect) <= allowed + self._slack * (steps + 1e-3 * self._sizes)
+        )
+        return (
+            Reason.DIVERGED_LINE_SEARCH
+            if anywhere(self._comm, is_far)
+            else Reason.CONVERGED_SNORM_RELATIVE
+        )
 
     def _norm(self, defect: np.ndarray) -> float:
         size = largest(self._comm, np.abs(defect))

@@ -12,11 +12,12 @@ from pyop2.compilation import load
 from ufl.classes import GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ...discrete.parallel import anywhere
+from ...discrete.parallel import anywhere, largest, smallest
 from ...discrete.space import vertex_integral
 from ...discrete.watch import Watch
 from ...errors import UndefinedHamiltonian
 from ..base import Problem
+from .curvature import has_one_curvature
 from .program import Program, constant_component
 
 MARGIN = 1.25  # by which the true largest |D_pH| may exceed one that was searched for
@@ -25,7 +26,14 @@ _LOWEST_LEVEL = -400 * _LEVELS_PER_DOUBLING  # the square of that slope does not
 
 
 class PointwiseHamiltonian:
-    """Slopes are indexed by vertex, by axis of its frame, and by side: along it, then against."""
+    """Slopes are indexed by vertex, by axis of its frame, and by side: along it, then against.
+
+    Attributes:
+        is_affine: Whether D_pH is affine in p.
+        may_inflect: Whether the curvature of H may change its sign with p.
+    """
+
+    may_inflect = False
 
     def __init__(self, problem: Problem, frames: np.ndarray) -> None:
         hamiltonian, edges = problem.hamiltonian, problem.edges
@@ -40,6 +48,7 @@ class PointwiseHamiltonian:
             code, "c", ("-O2", "-fno-fast-math", "-fno-math-errno"), ("-lm",), self._comm
         )
 
+        self._operations = program.value_operations
         self._data = np.empty((len(frames), len(program.data)))
         self._constants = [constant_component(item) for item in program.data]
         self._fields = [k for k, constant in enumerate(self._constants) if constant is None]
@@ -79,6 +88,12 @@ class PointwiseHamiltonian:
         speeds = np.empty(slopes.shape[:2])
         self._call("speeds", rows, slopes, int(self.is_affine), speeds)
         return speeds
+
+    def variation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """By what share of its size D_pH may vary, over the box that holds two sets of slopes."""
+        shares = np.empty(len(first))
+        self._call("variation", None, first, second, shares)
+        return shares
 
     def speeds_within(self, radii: np.ndarray, is_bound: bool = True) -> np.ndarray:
         """The same for all slopes up to `radii`. Where no bound is needed, it is continuous."""
@@ -122,6 +137,13 @@ class PointwiseHamiltonian:
             self._data[:, self._fields] = integrals / self._mass[:, None]
         if anywhere(self._comm, ~np.isfinite(self._data)):
             raise UndefinedHamiltonian()
+        if not self.is_affine:
+            ranges = [
+                (smallest(self._comm, part), largest(self._comm, part)) for part in self._data.T
+            ]
+            self.may_inflect = not has_one_curvature(
+                self._operations, *np.reshape(ranges, (-1, 2)).T
+            )
 
     def _call(self, name: str, rows: np.ndarray | None, *others: Any) -> None:
         rows = self._all if rows is None else rows

@@ -33,27 +33,42 @@ _OPERATIONS = {
 }
 
 
+# A name, and the numbers of earlier operations; or a value, or an index into the data or p.
+Operation = tuple[str, tuple[Any, ...]]
+
+
 class Program:
-    """Computes H and D_pH from `p`. `data` are the scalars in UFL that it reads at each vertex."""
+    """Computes H and D_pH from `p`.
+
+    Attributes:
+        data: The scalars in UFL that it reads at each vertex.
+        value_operations: Those that give H, which is the last of them.
+    """
 
     def __init__(self, value: Expr, gradient: Expr, p: Function) -> None:
         self._p = p
         self._slots: dict[Expr, int] = {}
-        self._lines: dict[str, str] = {}  # the name of each distinct operation's result
+        self._operations: dict[Operation, int] = {}
         self._scalars: dict[Any, Expr] = {}
-        self._names: dict[Any, str] = {}
+        self._numbers: dict[Any, int] = {}
         value, gradient = (expand_derivatives(apply_algebra_lowering(e)) for e in (value, gradient))
         self._outputs = [self._emit(self._scalar(value, (), {}), False, False)]
+        self.value_operations = list(self._operations)
         for k in range(len(p)):
             self._outputs.append(self._emit(self._scalar(gradient, (k,), {}), True, False))
         self.data = list(self._slots)
 
     def source(self, kind: str, prefix: str) -> str:
         """The C function `prefix`hamiltonian, on values of the type `kind`."""
-        body = [f"const {kind} {name} = {line};" for line, name in self._lines.items()]
-        body += [f"out[{k}] = {name};" for k, name in enumerate(self._outputs)]
-        head = f"static inline void @hamiltonian(const double *data, const {kind} *p, {kind} *out)"
-        return "\n  ".join([head + " {", *body]).replace("@", prefix) + "\n}\n"
+        lines = [
+            f"static inline void @hamiltonian(const double *data, const {kind} *p, {kind} *out) {{"
+        ]
+        for number, (name, operands) in enumerate(self._operations):
+            leaves = {"number": "@number({!r})", "data": "@number(data[{}])", "p": "p[{}]"}
+            call = leaves.get(name, f"@{name}({', '.join(['v{}'] * len(operands))})")
+            lines.append(f"const {kind} v{number} = {call.format(*operands)};")
+        lines += [f"out[{k}] = v{number};" for k, number in enumerate(self._outputs)]
+        return "\n  ".join(lines).replace("@", prefix).replace("inf)", "INFINITY)") + "\n}\n"
 
     def _scalar(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
         """One component of `e`, with values for its free indices."""
@@ -86,38 +101,38 @@ class Program:
         parts = (self._scalar(o, component if o.ufl_shape else (), indices) for o in e.ufl_operands)
         return e._ufl_expr_reconstruct_(*parts)
 
-    def _emit(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> str:
+    def _emit(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> int:
         key = e, is_derivative, is_in_branch
-        if key not in self._names:
-            line = self._line(e, is_derivative, is_in_branch)
-            self._names[key] = self._lines.setdefault(line, f"v{len(self._lines)}")
-        return self._names[key]
+        if key not in self._numbers:
+            self._numbers[key] = self._number(self._operation(e, is_derivative, is_in_branch))
+        return self._numbers[key]
 
-    def _line(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> str:
+    def _number(self, operation: Operation) -> int:
+        return self._operations.setdefault(operation, len(self._operations))
+
+    def _operation(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> Operation:
         if isinstance(e, classes.Zero | classes.ScalarValue):
-            return f"@number({float(e)!r})".replace("inf", "INFINITY")
+            return "number", (float(e),)
         if not any(item is self._p for item in data_in(e)):
-            return f"@number(data[{self._slot(e, is_in_branch)}])"
+            return "data", (self._slot(e, is_in_branch),)
         if isinstance(e, classes.Indexed):
-            return f"p[{int(e.ufl_operands[1][0])}]"
+            return "p", (int(e.ufl_operands[1][0]),)
         is_in_branch |= isinstance(e, classes.Conditional)
-        names = [self._emit(operand, is_derivative, is_in_branch) for operand in e.ufl_operands]
+        operands = tuple(self._emit(part, is_derivative, is_in_branch) for part in e.ufl_operands)
         if isinstance(e, classes.GT | classes.GE):
-            return f"@{'lt' if isinstance(e, classes.GT) else 'le'}({names[1]}, {names[0]})"
+            return "lt" if isinstance(e, classes.GT) else "le", operands[::-1]
         if isinstance(e, classes.NE):
-            return f"@not(@eq({names[0]}, {names[1]}))"
+            return "not", (self._number(("eq", operands)),)
         if type(e) not in _OPERATIONS:
             raise ValueError(
                 f"the Hamiltonian applies {type(e).__name__} to p, and no bound on that is known; "
                 "write it with powers, elementary functions and conditionals"
             )
-        operation = _OPERATIONS[type(e)]
-        is_square = operation == "pow" and e.ufl_operands[1] == classes.IntValue(2)
-        if is_square or operation == "mul" and names[0] == names[1]:
-            return f"@square({names[0]})"
-        return (
-            f"@{'chain' if is_derivative and operation == 'div' else operation}({', '.join(names)})"
-        )
+        name = _OPERATIONS[type(e)]
+        is_square = name == "pow" and e.ufl_operands[1] == classes.IntValue(2)
+        if is_square or name == "mul" and operands[0] == operands[1]:
+            return "square", operands[:1]
+        return "chain" if is_derivative and name == "div" else name, operands
 
     def _slot(self, e: Expr, is_in_branch: bool) -> int:
         if isinstance(e, classes.Condition):

@@ -192,6 +192,23 @@ void godunov(long count, const long *rows, const double *data, const double *fra
   }
 }
 
+/* For each of `rows`: the width of D_pH over the box of two sets of slopes, over its size. */
+void variation(long count, const long *rows, const double *data, const double *frames,
+               const double *first, const double *second, double *shares) {
+  for (long n = 0; n < count; n++) {
+    vertex v = {data + rows[n] * DATA, frames + rows[n] * DIM * SPACE};
+    range q[DIM], g[DIM];
+    for (int k = 0; k < DIM; k++) {
+      const double *a = first + 2 * (n * DIM + k), *b = second + 2 * (n * DIM + k);
+      q[k] = join(hull(a[0], -a[1]), hull(b[0], -b[1]));
+    }
+    enclose(&v, q, g);
+    double width = 0, size = 0;
+    for (int k = 0; k < DIM; k++) width += g[k].hi - g[k].lo, size += r_abs(g[k]).hi;
+    shares[n] = isfinite(size) ? n_chain(width, size) : 2;
+  }
+}
+
 typedef struct { range q[DIM]; double bound[DIM]; } box;
 
 static double sample(const vertex *v, const double *q, double *found) {

@@ -14,8 +14,12 @@ from ...discrete.facets import Facets
 from ..base import Problem
 from ..departure_points import DeparturePoints
 
+_TANGENT = 0.8  # the least length of the shadow of a ray that runs along a boundary
 _INSIDE = 1 - 1e-9  # the least length of a unit ray's shadow on the cells, if it lies in one
 _NEGLIGIBLE_WEIGHT = 1e-9
+_DAMPING = 2  # of ripples along an open boundary, against their growth
+# A bend of this share of the slope is not limited, so Newton's method finds a plane u smooth.
+_SLIGHT = 0.01
 _KINK = 0.2  # the roughness at which a central slope has given way by half
 
 
@@ -50,11 +54,12 @@ class Stencil:
         self.blocked = is_outside & self._crosses(problem.constrained)
         self.extrapolated = is_outside & ~is_outside[..., ::-1] & self._crosses(problem.open)
         self.extrapolated &= ~self.blocked
-        weights = np.where(self.extrapolated.ravel()[self._rays], -weights[..., ::-1], weights)
+        if problem.open is not None:
+            weights = self._continued(weights, (shadows > _TANGENT).all(axis=2))
         kept = (weights != 0) & ~self.blocked.ravel()[self._rays]
         entries = weights[kept], (self._rays[kept], np.nonzero(kept)[0])
         self.weights = sparse.csr_array(entries, shape=(shadows.size, self._graph.size))
-        self.sums = abs(self.weights).sum(axis=1).reshape(shadows.shape)
+        self.sums = np.abs(self.weights.sum(axis=1)).reshape(shadows.shape)
         self._barred = np.flatnonzero(self.blocked)
         del self._rays
 
@@ -131,6 +136,22 @@ class Stencil:
         weights[weights * self.lengths[:, None, None] < _NEGLIGIBLE_WEIGHT] = 0
         return np.where(shadows > _NEGLIGIBLE_WEIGHT, shadows, 0), weights
 
+    def _continued(self, weights: np.ndarray, is_tangent: np.ndarray) -> np.ndarray:
+        """The weights, with those of the opposite ray where a ray crosses an open boundary.
+
+        That alone lets ripples along the boundary grow. A second difference along it damps them.
+        """
+        graph, count = self._graph, self.frames.shape[1]
+        sums = np.stack(
+            [graph.row_sums(part.copy()) for part in weights.reshape(-1, 2 * count).T], 1
+        )
+        sums = sums.reshape(-1, count, 2)
+        along = np.sum(sums * is_tangent[..., None], axis=(1, 2))
+        bends = np.sum(weights * graph.at_start(is_tangent)[..., None], axis=(1, 2))
+        bends /= graph.at_start(np.where(along > 0, along, np.inf))
+        continued = (_DAMPING * graph.at_start(sums) * bends[:, None, None] - weights)[..., ::-1]
+        return np.where(graph.at_start(self.extrapolated), continued, weights)
+
     def _crosses(self, facets: Facets | None) -> np.ndarray:
         if facets is None:
             return np.zeros((*self.frames.shape[:2], 2), dtype=bool)
@@ -167,17 +188,20 @@ def _without_curvature(
     rises: np.ndarray,
     is_central: bool,
 ) -> np.ndarray:
-    """By the limiter of van Albada, van Leer and Roberts (1982), which needs no threshold."""
+    """By the limiter of van Albada, van Leer and Roberts (1982)."""
     result = np.empty_like(rises)
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
             here, there = rises[k], -rises[k]
+            slope_here = slope_there = length = 0.0  # all squared
             for axis in range(vectors.shape[1]):
-                here -= gradients[i, axis] * vectors[k, axis]
-                there += gradients[columns[k], axis] * vectors[k, axis]
-            small, large = (here, there) if abs(here) < abs(there) else (there, here)
-            ratio = small / large if large != 0 else 0.0
-            curvature = small * (1 + ratio) / (1 + ratio * ratio)
+                near, far, step = gradients[i, axis], gradients[columns[k], axis], vectors[k, axis]
+                here, there = here - near * step, there + far * step
+                slope_here, slope_there = slope_here + near**2, slope_there + far**2
+                length += step**2
+            slight = _SLIGHT**2 * min(slope_here, slope_there) * length
+            size = here**2 + there**2 + 2 * slight
+            curvature = (here + there) * ((here * there + slight) / size) if size > 0 else 0.0
             if is_central and here != there:
                 # This is O(h) or less where u is smooth, and O(1) at a kink.
                 roughness = abs(here - there) / (abs(here) + abs(there) + abs(rises[k]))

@@ -17,7 +17,7 @@ import ufl
 
 from ...discrete.parallel import anywhere
 from ...discrete.space import Integral, vertex_integral
-from ...errors import StepError, UndefinedHamiltonian
+from ...errors import StepError, Stranded, UndefinedHamiltonian
 from ..base import Problem, ValueOperator
 from .diffusion import Diffusion
 from .pointwise import PointwiseHamiltonian
@@ -26,6 +26,7 @@ from .stencil import Stencil
 # A corrected slope may be this many times as steep as the range of the neighbours allows the plain
 # one to be. It shortens the explicit step as much.
 _STEEPENING = 1.5
+_RESOLVED_WAVES = 0.1  # the share by which D_pH may vary across a vertex at the full second order
 
 
 class Godunov(ValueOperator):
@@ -57,13 +58,15 @@ class Godunov(ValueOperator):
         self._order = order
         values = self._first_order() if order == 1 else self._second_order(cost)
         values[self._given] = 0
+        if self.stranded is not None:
+            self.stranded = values == -np.inf
+            values[self.stranded] = self._speeds[self.stranded] = 0
         if anywhere(self.edges.comm, ~np.isfinite(values)):
-            if anywhere(self.edges.comm, values == -np.inf):
-                raise StepError(
-                    "the state constraint cannot hold: at part of that boundary every velocity of "
-                    "this Hamiltonian points outward; use a wall there, or let agents steer"
-                )
-            raise UndefinedHamiltonian()
+            raise (
+                Stranded()
+                if anywhere(self.edges.comm, values == -np.inf)
+                else UndefinedHamiltonian()
+            )
         return values
 
     def at_rest(self) -> np.ndarray:
@@ -142,6 +145,8 @@ class Godunov(ValueOperator):
     def _second_order(self, cost: np.ndarray | None) -> np.ndarray:
         stencil, graph, noise = self._stencil, self._graph, self._diffusion
         slopes = stencil.slopes(stencil.corrected(self._rises, self.has_waves))
+        if self._hamiltonian.may_inflect:
+            slopes = self._plain_at_unresolved_waves(slopes)
         values, gradients = self._hamiltonian.godunov(slopes)
         # Corrected slopes may leave the domain of H where the plain ones do not.
         if len(rows := np.flatnonzero(np.isnan(values))):
@@ -163,11 +168,22 @@ class Godunov(ValueOperator):
             most = np.maximum(most, rest + central * self._fall) + noise.frequency * self._fall
         if cost is not None and anywhere(self.edges.comm, cost != rest):
             # A neighbour's running cost may move an extremum, as it does in a monotone step.
-            net = graph.halo.extend(np.where(self._free, cost - rest, np.nan))
+            net = graph.halo.extend(np.where(self._free & np.isfinite(rest), cost - rest, np.nan))
             _, lower, higher = _differences(graph.offsets, graph.columns, net)
             least, most = least - higher, most + lower
         has_bounds = ~(np.isnan(least) | self._is_open)
         return np.where(has_bounds, np.clip(values, least, most), values)
+
+    def _plain_at_unresolved_waves(self, slopes: np.ndarray) -> np.ndarray:
+        """Sharpened, a kink of a non-convex H may settle on a wrong weak solution.
+
+        So the first order takes over where the waves change their speed within a cell, as it does
+        for Qiu and Shu (2008).
+        """
+        plain = self._stencil.slopes(self._rises)
+        share = np.clip(2 - self._hamiltonian.variation(plain, slopes) / _RESOLVED_WAVES, 0, 1)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(plain), plain, plain + share[:, None, None] * (slopes - plain))
 
     def _toward_galerkin(
         self, values: np.ndarray, gradients: np.ndarray
