@@ -5,7 +5,7 @@ from pathlib import Path
 
 from support import print_table
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests/support"))
 
 from geometries import jittered_square, square  # noqa: E402
 from reference_problems import congestion_game, gibbs, log_game  # noqa: E402

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from support import print_table, timed
 
-sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests/support"))
 os.environ["FIPY_SOLVERS"] = "scipy"
 
 import fipy  # noqa: E402

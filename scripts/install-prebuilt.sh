@@ -4,6 +4,7 @@
 # A second run resumes after the last finished step. Afterwards: source FOLDER/activate
 # Usage: install-prebuilt.sh [FOLDER]
 set -eo pipefail
+trap 'exit 130' INT
 source "$(dirname "$0")/requirements.sh"
 
 prefix=$(realpath --canonicalize-missing "${1:-$HOME/.cache/fem-adjoint-fp/conda}")
@@ -27,19 +28,21 @@ libraries() {
         "petsc=$petsc_version=real*" "petsc4py=$petsc_version" "slepc4py=${petsc_version%.*}" \
         openmpi mpi4py 'hdf5=*=mpi*' \
         c-compiler cxx-compiler fortran-compiler pkg-config cmake ninja make "${gmsh_libraries[@]}"
+    # micromamba reports success after Ctrl-C.
+    "$prefix/bin/python" -c "import petsc4py, slepc4py, pip"
 }
 
 build_tools() {
-    pip install Cython pkgconfig pybind11 petsctools rtree firedrake-rtree libsupermesh
+    "$prefix/bin/pip" install Cython pkgconfig pybind11 petsctools rtree firedrake-rtree libsupermesh
 }
 
 firedrake() {
     # conda-forge has no h5py for PETSc's HDF5. An isolated build would compile a PETSc of its own.
-    local build=(pip install --no-cache-dir --no-build-isolation --no-deps)
+    local build=("$prefix/bin/pip" install --no-cache-dir --no-build-isolation --no-deps)
     CFLAGS=-O0 CC=mpicc HDF5_MPI=ON "${build[@]}" --no-binary h5py h5py &
     CFLAGS=-O1 "${build[@]}" "firedrake==$firedrake_version"
     wait $!
-    pip install --no-compile "firedrake[check,vtk]==$firedrake_version"
+    "$prefix/bin/pip" install --no-compile "firedrake[check,vtk]==$firedrake_version"
 }
 
 echo "Installing Firedrake $firedrake_version into $prefix"

@@ -29,7 +29,8 @@ with_progress() (
         fi
     done 2>/dev/null &
     ticker=$!
-    trap 'kill $ticker; rm -f "$log"' EXIT
+    trap 'kill $ticker 2>/dev/null; rm -f "$log"' EXIT
+    trap 'exit 130' INT
     (
         set -e
         "$@"

@@ -69,10 +69,6 @@ class Facets:
 
     def integral(self, integrand: Callable[[Expr], Expr], W: Space | None = None) -> Integral:
         """∫ integrand(n) φ_i ds for each vertex i, where n is the outward unit normal."""
-        return vertex_integral(self.integrand(integrand), W or self.V)
-
-    def integrand(self, integrand: Callable[[Expr], Expr]) -> Expr:
-        """What gives the integral of integrand(n) over these facets, under vertex quadrature."""
         mesh = self.V.mesh()
         terms = []
         hats = zip(cells.hat_functions(mesh), cells.hat_gradients(mesh), strict=True)
@@ -84,7 +80,7 @@ class Facets:
             # A conditional, not a product: the integrand may be NaN away from these facets.
             on_facet = ufl.gt(self._shares[k] * (1 - hat), 0.25)
             terms.append(ufl.conditional(on_facet, weight * value, ufl.zero(value.ufl_shape)))
-        return sum(terms[1:], terms[0])
+        return vertex_integral(sum(terms[1:], terms[0]), W or self.V)
 
     @cached_property
     def measure(self) -> np.ndarray:

@@ -72,7 +72,7 @@ def solve_discounted(
         u.interpolate(Term(guess, "guess", V, None, rho).expression)
     has_guess = guess is not None
     if any(isinstance(bc, Open) for bc in bcs):
-        enclosing = [StateConstraint(bc.where) if isinstance(bc, Open) else bc for bc in bcs]
+        enclosing = [*bcs, *(StateConstraint(bc.where) for bc in bcs if isinstance(bc, Open))]
         enclosed = equation(enclosing, 1)
         is_zero = isinstance(discount, Constant) and float(discount) == 0 and not enclosed.follows_u
         if is_zero or not enclosed.may_decay:

@@ -211,7 +211,8 @@ def least_time(V, hamiltonian, target, discount=0, bcs=(), **options):
 def _in_the_square(n, hamiltonian, exact, **options):
     """The largest error as a share of the longest time, plus 1."""
     u = least_time(grid(n), hamiltonian, "on_boundary", **options)
-    times = exact(*points(u.function_space()).T).min(axis=0)
+    x = points(u.function_space())
+    times = exact(*x.T).min(axis=0) * (np.abs(x - 0.5) < 0.5 - 1e-9).all(axis=1)
     return 1 + abs(u.dat.data_ro - times).max() / times.max(), 1
 
 

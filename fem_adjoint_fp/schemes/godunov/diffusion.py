@@ -2,9 +2,9 @@
 
 import numpy as np
 import ufl
-from firedrake import TestFunction, TrialFunction
+from firedrake import TensorFunctionSpace, TestFunction, TrialFunction
 
-from ...discrete.space import vertex_measure
+from ...discrete.space import vertex_integral, vertex_measure
 from ...discrete.watch import Watch
 from ...viscosity import Viscosity
 from ..base import Problem
@@ -12,7 +12,7 @@ from .stencil import Stencil
 
 
 class Diffusion:
-    """-div(ε Du), per unit mass. At an open boundary the flux is that of the cell beside it.
+    """-div(ε Du), per unit mass. Noise that crosses an open boundary finds u straight there.
 
     Attributes:
         exact: Galerkin's rates, which are negative across obtuse angles and skew noise.
@@ -28,11 +28,10 @@ class Diffusion:
         flux, v = problem.viscosity * ufl.grad(TrialFunction(edges.V)), TestFunction(edges.V)
         dx = vertex_measure(edges.V)
         self._inside = edges.assembler(-ufl.dot(flux, ufl.grad(v)) * dx)
-        self._across = None
-        if problem.open is not None:
-            self._across = edges.assembler(
-                problem.open.integrand(lambda n: ufl.dot(flux, n)) * v * dx
-            )
+        self._is_open = problem.open is not None
+        if self._is_open:
+            tensor = problem.viscosity * ufl.Identity(edges.mesh.geometric_dimension)
+            self._tensor = vertex_integral(tensor, TensorFunctionSpace(edges.mesh, "CG", 1))
         self._viscosity = Viscosity(problem.viscosity, edges.mesh)
         self.watch = Watch(edges.comm, problem.viscosity)
 
@@ -44,15 +43,14 @@ class Diffusion:
         graph, stencil = self._edges.graph, self._stencil
         mass = graph.at_start(self._edges.mass)
         self.exact = self._inside() / mass
+        if self._is_open:
+            is_open = graph.at_start(stencil.crosses_open.any(axis=(1, 2)))
+            self.exact = np.where(is_open, self._along_open_boundaries(), self.exact)
         self.monotone = np.maximum(self.exact, 0)
         self.frequency = graph.row_sums(self.monotone)
         added = (self.monotone - self.exact)[:, None] * self._edges.vectors
         drift = np.column_stack([graph.row_sums(np.ascontiguousarray(part)) for part in added.T])
         self.drift = np.einsum("vkx,vx->vk", stencil.frames, drift) * stencil.is_inside[:, None]
-        if self._across is not None:
-            across = self._across() / mass
-            self.exact, self.monotone = self.exact + across, self.monotone + across
-            self.frequency = np.maximum(self.frequency, graph.row_sums(np.abs(self.monotone)))
 
         # Where a boundary cuts off a ray of an interval, the other ray alone is lent to.
         is_whole = (stencil.sums > 0).all(axis=(1, 2)) | (self._edges.dimension == 1)
@@ -61,8 +59,27 @@ class Diffusion:
         demand = stencil.rates(np.ones_like(stencil.sums))
         offer = np.divide(self.monotone, demand, out=np.full(graph.size, np.inf), where=demand > 0)
         for axis in range(self.lent.shape[1]):
-            rays = np.zeros_like(stencil.sums)
-            rays[:, axis] = 1
-            least = -graph.row_maxima(-np.where(stencil.rates(rays) > 0, offer, np.inf))
+            least = -graph.row_maxima(-np.where(self._jumps_along(axis) > 0, offer, np.inf))
             self.lent[:, axis] = np.where(may_lend & np.isfinite(least), least, 0)
         self.kept = self.monotone - stencil.rates(np.repeat(self.lent[..., None], 2, axis=2))
+
+    def _along_open_boundaries(self) -> np.ndarray:
+        """Second differences along each axis that crosses none, with the variance of the noise."""
+        graph, stencil = self._edges.graph, self._stencil
+        size = stencil.frames.shape[2]
+        tensors = self._tensor().reshape(-1, size, size) / self._edges.mass[:, None, None]
+        along = np.einsum("vkx,vxy,vky->vk", stencil.frames, tensors, stencil.frames)
+        along[stencil.crosses_open.any(axis=2)] = 0
+        squares, rates = np.sum(self._edges.vectors**2, axis=1), np.zeros(graph.size)
+        for axis in range(along.shape[1]):
+            jumps = self._jumps_along(axis)
+            variance = graph.row_sums(jumps * squares)
+            rates += jumps * graph.at_start(
+                2 * along[:, axis] / np.where(variance > 0, variance, np.inf)
+            )
+        return rates
+
+    def _jumps_along(self, axis: int) -> np.ndarray:
+        rays = np.zeros_like(self._stencil.sums)
+        rays[:, axis] = 1
+        return self._stencil.rates(rays)

@@ -267,7 +267,7 @@ static int has_pole(const vertex *v, box b, double *found) {
 }
 
 static void largest_speeds(const vertex *v, box *boxes, double *found) {
-  double q[DIM];
+  double q[DIM], whole = boxes->q[widest(boxes)].hi - boxes->q[widest(boxes)].lo;
   int corners = 1, count = 1;
   for (int k = 0; k < DIM; k++) corners *= 3;
   for (int corner = 0; corner < corners; corner++) {
@@ -289,9 +289,10 @@ static void largest_speeds(const vertex *v, box *boxes, double *found) {
     double urgency = 0;
     for (box *b = boxes; b < boxes + count; b++) {
       double over = excess(b, found), width = b->q[widest(b)].hi - b->q[widest(b)].lo;
+      if (isinf(over) && width < whole / 256) continue; /* left to has_pole */
       if (over > 1 && width * fmin(over, 100) > urgency) next = b, urgency = width * fmin(over, 100);
     }
-    if (!next) return;
+    if (!next) break;
     split(next, boxes + count);
     survey(v, next, found), survey(v, boxes + count, found);
   }

@@ -14,6 +14,7 @@ from ...discrete.facets import Facets
 from ..base import Problem
 from ..departure_points import DeparturePoints
 
+_CROSSING = 0.2  # the least cosine to the normal of a ray that crosses a boundary
 _TANGENT = 0.8  # the least length of the shadow of a ray that runs along a boundary
 _INSIDE = 1 - 1e-9  # the least length of a unit ray's shadow on the cells, if it lies in one
 _NEGLIGIBLE_WEIGHT = 1e-9
@@ -34,7 +35,8 @@ class Stencil:
         is_inside: Marks the vertices that lie on no boundary.
         weights: The matrix from the differences along the edges to the slopes.
         sums: The sum of each ray's weights.
-        blocked, extrapolated: Mark the rays that cross a state constraint, or an open boundary.
+        blocked, crosses_open: Mark the rays that cross a state constraint, or an open boundary.
+        extrapolated: Marks those that continue the opposite one.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -52,8 +54,8 @@ class Stencil:
 
         is_outside = shadows < _INSIDE
         self.blocked = is_outside & self._crosses(problem.constrained)
-        self.extrapolated = is_outside & ~is_outside[..., ::-1] & self._crosses(problem.open)
-        self.extrapolated &= ~self.blocked
+        self.crosses_open = is_outside & self._crosses(problem.open)
+        self.extrapolated = self.crosses_open & ~is_outside[..., ::-1] & ~self.blocked
         if problem.open is not None:
             weights = self._continued(weights, (shadows > _TANGENT).all(axis=2))
         kept = (weights != 0) & ~self.blocked.ravel()[self._rays]
@@ -156,7 +158,7 @@ class Stencil:
         if facets is None:
             return np.zeros((*self.frames.shape[:2], 2), dtype=bool)
         outward = np.einsum("vkx,vx->vk", self.frames, facets.vertex_normals())
-        return outward[..., None] * [1, -1] > 0.5
+        return outward[..., None] * [1, -1] > _CROSSING
 
 
 def _turned(frames: np.ndarray, directions: np.ndarray) -> np.ndarray:
