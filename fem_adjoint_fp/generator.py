@@ -93,7 +93,7 @@ class Generator:
     ) -> BaseForm:
         """The bilinear form of A'(u), for `u`, `rho` and `t` as in `residual`."""
         operator = self.operator(u, rho, t)
-        return linearize(operator.frozen_form(), operator.u)
+        return linearize(operator.frozen_form(for_derivative=True), operator.u)
 
     def fokker_planck(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0

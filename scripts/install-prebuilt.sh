@@ -40,6 +40,7 @@ firedrake() {
     # conda-forge has no h5py for PETSc's HDF5. An isolated build would compile a PETSc of its own.
     local build=("$prefix/bin/pip" install --no-cache-dir --no-build-isolation --no-deps)
     CFLAGS=-O0 CC=mpicc HDF5_MPI=ON "${build[@]}" --no-binary h5py h5py &
+    trap "pkill -P $! ; kill $! ; exit 130" INT # A job in the background ignores Ctrl-C.
     CFLAGS=-O1 "${build[@]}" "firedrake==$firedrake_version"
     wait $!
     "$prefix/bin/pip" install --no-compile "firedrake[check,vtk]==$firedrake_version"

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import ufl
@@ -65,7 +66,7 @@ class BoundaryConditions:
         self.inflows = [bc for bc in for_rho if isinstance(bc, Inflow)]
         self.density, self.value = (
             _dirichlet(V, for_rho, {}),
-            _dirichlet(V, for_u, _absorbing_facets(V, for_u)),
+            _dirichlet(V, for_u, _absorbing_facets(V, for_u, (StateConstraint, Open))),
         )
         self._constrained = _outer_facets(V, for_rho + for_u, StateConstraint)
         self._open = _outer_facets(V, for_u, Open)
@@ -265,9 +266,11 @@ def _all_facets(V: Space, wheres: Iterable[Where]) -> Facets | None:
     return reduce(operator.or_, parts) if parts else None
 
 
-def _absorbing_facets(V: Space, conditions: Sequence[Condition]) -> dict[str, Facets]:
+def _absorbing_facets(
+    V: Space, conditions: Sequence[Condition], others: Any = Inflow
+) -> dict[str, Facets]:
     """The facets of each `Absorbing` boundary by label, less those with another condition."""
-    wheres = [bc.where for bc in conditions if isinstance(bc, Inflow | Open)]
+    wheres = [bc.where for bc in conditions if isinstance(bc, others)]
     wheres += [bc.sub_domain for bc in conditions if isinstance(bc, DirichletBC)]
     taken = _all_facets(V, wheres)
     found: dict[str, Facets] = {}

@@ -117,12 +117,12 @@ class Operator:
         cells_across = 1 / self.edges.relative_size
         return np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
 
-    def frozen_form(self) -> ufl.form.BaseForm:
+    def frozen_form(self, for_derivative: bool = False) -> ufl.form.BaseForm:
         """A(u) as a UFL form, with the present stabilization. Never refresh after this."""
         added, V = self._added_rates(), self.edges.V
         form = self.discretization.form
         offset = self.discretization.offset(added)
-        if value := self.discretization.value_operator(1):
+        if not for_derivative and (value := self.discretization.value_operator(1)):
             offset = (
                 self.edges.mass * value.evaluate(1)
                 - self.residual()

@@ -112,7 +112,8 @@ class SteadyValue(Integrator):
 
         So paths may give up at a finite price, and u is the mean cost of those that do not.
         """
-        equation, comm, solutions = self._equation, self._comm, []
+        equation, comm = self._equation, self._comm
+        solutions: list[np.ndarray] = []
         costs = self._cost_if_successful(lost)[~is_endless]
         highest = largest(comm, costs)
         prices = highest + (highest - smallest(comm, costs) or 1.0) * np.array([0.25, 0.3])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from congestion_game import congestion_game as congestion_demo
 from firedrake import ln, pi
-from geometries import circle, cube, from_values, irregular_torus, points
+from geometries import circle, cube, from_values, interval, irregular_torus, points
 from log_game import fourier_density
 from log_game import log_game as log_demo
 from reference_problems import (
@@ -77,3 +77,14 @@ def test_a_coupling_that_leaves_its_domain_later_keeps_the_last_good_state():
         model.run(1, dt=0.001)
     assert rho.dat.data_ro == pytest.approx(1 - model.time)
     assert np.isfinite(u.dat.data_ro).all()
+
+
+def test_u_goes_on_where_the_density_is_absorbed():
+    """Without a coupling, it is the value function of the Hamilton–Jacobi equation alone."""
+    V = interval(20)
+    u, alone = (from_values(V, np.cos(3 * points(V)[:, 0])) for _ in range(2))
+    generator = fp.Generator(V, quadratic, 0.01)
+    game = fp.ForwardForwardMFG(generator, u, from_values(V, 1), 0, fp.Absorbing(1), order=1)
+    game.run(0.1, dt=0.001)
+    fp.HamiltonJacobi(generator, alone, order=1).run(0.1, dt=0.001)
+    assert u.dat.data_ro == pytest.approx(alone.dat.data_ro, abs=1e-3)

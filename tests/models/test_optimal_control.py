@@ -212,3 +212,9 @@ def test_a_problem_without_an_answer_says_why():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+def test_a_constraint_takes_its_part_out_of_an_absorbing_boundary():
+    V = line(20, 0, 1)
+    u = least_time(V, norm, "on_boundary", bcs=[fp.StateConstraint(2)])
+    assert u.dat.data_ro == pytest.approx(points(V)[:, 0], abs=1e-6)

@@ -57,7 +57,7 @@ class Stencil:
         self.crosses_open = is_outside & self._crosses(problem.open)
         self.extrapolated = self.crosses_open & ~is_outside[..., ::-1] & ~self.blocked
         if problem.open is not None:
-            weights = self._continued(weights, (shadows > _TANGENT).all(axis=2))
+            weights = self._continued(weights, shadows.min(axis=2) > _TANGENT)
         kept = (weights != 0) & ~self.blocked.ravel()[self._rays]
         entries = weights[kept], (self._rays[kept], np.nonzero(kept)[0])
         self.weights = sparse.csr_array(entries, shape=(shadows.size, self._graph.size))

@@ -57,7 +57,7 @@ class Godunov(ValueOperator):
         self._read()
         self._order = order
         values = self._first_order() if order == 1 else self._second_order(cost)
-        values[self._given] = 0
+        self._excuse(values)
         if self.stranded is not None:
             self.stranded = values == -np.inf
             values[self.stranded] = self._speeds[self.stranded] = 0
@@ -82,7 +82,7 @@ class Godunov(ValueOperator):
     def frequency(self, order: int) -> np.ndarray:
         """It holds for all flatter u too, so that a step which suits two keeps their order."""
         speeds = self._hamiltonian.speeds_within(self._radii())
-        speeds[self._given] = 0
+        self._excuse(speeds)
         if not np.isfinite(speeds).all():
             # H may have no value at flatter slopes. Then those between p⁻ and p⁺ must do.
             rows = np.flatnonzero(np.isinf(speeds).any(axis=1))
@@ -112,6 +112,10 @@ class Godunov(ValueOperator):
 
     def noise_rates(self) -> np.ndarray | None:
         return None if self._diffusion is None else self._diffusion.monotone
+
+    def _excuse(self, values: np.ndarray) -> None:
+        """Where paths end, H need have no value."""
+        values[self._given] = np.nan_to_num(values[self._given], posinf=0, neginf=0)
 
     def _read(self) -> None:
         if self._diffusion is not None:
