@@ -80,11 +80,11 @@ def test_a_coupling_that_leaves_its_domain_later_keeps_the_last_good_state():
 
 
 def test_u_goes_on_where_the_density_is_absorbed():
-    """Without a coupling, it is the value function of the Hamilton–Jacobi equation alone."""
+    """Without a coupling, u is that of the same game between walls."""
     V = interval(20)
     u, alone = (from_values(V, np.cos(3 * points(V)[:, 0])) for _ in range(2))
     generator = fp.Generator(V, quadratic, 0.01)
     game = fp.ForwardForwardMFG(generator, u, from_values(V, 1), 0, fp.Absorbing(1), order=1)
     game.run(0.1, dt=0.001)
-    fp.HamiltonJacobi(generator, alone, order=1).run(0.1, dt=0.001)
-    assert u.dat.data_ro == pytest.approx(alone.dat.data_ro, abs=1e-3)
+    fp.ForwardForwardMFG(generator, alone, from_values(V, 1), 0, order=1).run(0.1, dt=0.001)
+    assert u.dat.data_ro == pytest.approx(alone.dat.data_ro, abs=1e-12)
