@@ -24,7 +24,8 @@ class Diffusion:
     """
 
     def __init__(self, problem: Problem, stencil: Stencil) -> None:
-        self._edges, self._stencil = edges, _ = problem.edges, stencil
+        edges = problem.edges
+        self._edges, self._stencil = edges, stencil
         flux, v = problem.viscosity * ufl.grad(TrialFunction(edges.V)), TestFunction(edges.V)
         dx = vertex_measure(edges.V)
         self._inside = edges.assembler(-ufl.dot(flux, ufl.grad(v)) * dx)
