@@ -57,11 +57,11 @@ class BoundaryConditions:
         value_bcs: Conditions = (),
         allowed: tuple[type, ...] = FOR_DENSITY,
         unknown: str = "the density",
+        allowed_for_value: tuple[type, ...] = FOR_VALUE,
     ) -> None:
         self._V = V
         self._bcs = for_rho = _checked(bcs, V, allowed, unknown)
-        kinds = FOR_VALUE_OF_GAME if allowed is FOR_GAME else FOR_VALUE
-        for_u = _checked(value_bcs, V, kinds, "the value function")
+        for_u = _checked(value_bcs, V, allowed_for_value, "the value function")
         self.absorbing = _absorbing_facets(V, for_rho)
         self.inflows = [bc for bc in for_rho if isinstance(bc, Inflow)]
         self.density, self.value = (
@@ -73,6 +73,10 @@ class BoundaryConditions:
         self.dirichlet = marked(self.density + self.value, V.dof_dset.size)
         for facets in self.absorbing.values():
             self.dirichlet |= facets.measure > 0
+
+    @classmethod
+    def of_game(cls, V: Space, bcs: Conditions, value_bcs: Conditions) -> "BoundaryConditions":
+        return cls(V, bcs, value_bcs, FOR_GAME, allowed_for_value=FOR_VALUE_OF_GAME)
 
     def operator(
         self,

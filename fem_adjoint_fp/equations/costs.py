@@ -17,7 +17,7 @@ from ..errors import StepError
 class Cost:
     """It follows the clock `t`, the density `rho` and `more`."""
 
-    may_be_infinite = False
+    _may_be_infinite = False
 
     def __init__(
         self, data: Data, name: str, edges: Edges, t: Constant, rho: Function | None, **more: Any
@@ -50,7 +50,7 @@ class Cost:
             self._values = np.full(len(mass), float(data))
         else:
             self._values = self._integral() / mass
-        is_valid = np.isfinite(self._values) | (self.may_be_infinite & (self._values > 0))
+        is_valid = np.isfinite(self._values) | (self._may_be_infinite & (self._values > 0))
         if anywhere(self._edges.comm, ~is_valid):
             name = self.term.name
             raise StepError(
@@ -67,3 +67,9 @@ class Cost:
         return vertex_integral(
             pointwise_derivative(self.term.expression, self._field), self._edges.V
         )
+
+
+class Obstacle(Cost):
+    """The cost of stopping, which is infinite where that is forbidden."""
+
+    _may_be_infinite = True

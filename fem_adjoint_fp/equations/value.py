@@ -37,8 +37,6 @@ class ValueEquation:
         self._conditions, self._source, self._discount = bcs.value, source, discount
         self.dirichlet = marked(bcs.value, len(self.mass))
         self._obstacle = obstacle
-        if obstacle is not None:
-            obstacle.may_be_infinite = True
         self._costs = [cost for cost in (source, discount, obstacle) if cost is not None]
         terms = (cost.term.expression for cost in self._costs)
         self._watch = Watch(self.comm, self.field, *operator.data, *terms)

@@ -12,7 +12,7 @@ from ..boundary import Conditions, StateConstraint
 from ..coefficients import Data
 from ..discrete.parallel import total
 from ..discrete.space import lumped_mass, require_field
-from ..equations.conditions import FOR_GAME, BoundaryConditions
+from ..equations.conditions import BoundaryConditions
 from ..generator import Generator
 from ..models.arguments import (
     checked_clock,
@@ -86,7 +86,7 @@ def solve_mfg(
     require_field(rho0, "rho0", V)
     require_density(rho0, name="rho0")
     t_end, steps = require_positive(t_end, "t_end"), require_count(steps, "steps")
-    conditions = BoundaryConditions(V, bcs, value_bcs, FOR_GAME)
+    conditions = BoundaryConditions.of_game(V, bcs, value_bcs)
     require_memory(V, steps)
     run = Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
     with _borrowed(t) as clock:

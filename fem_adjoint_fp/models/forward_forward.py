@@ -13,7 +13,7 @@ from ..coefficients import Data, Term
 from ..discrete import cells
 from ..discrete.linear import SolverOptions
 from ..discrete.space import vertex_integral
-from ..equations.conditions import FOR_GAME, BoundaryConditions
+from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
 from ..equations.density import DensityEquation
 from ..equations.flux_correction import CoupledCorrection
@@ -91,7 +91,7 @@ class ForwardForwardMFG(Model):
         require_value_function(u)
         require_density(rho)
         V, t, order = generator.V, checked_clock(t), checked_order(order, generator.scheme)
-        conditions = BoundaryConditions(V, bcs, value_bcs, FOR_GAME)
+        conditions = BoundaryConditions.of_game(V, bcs, value_bcs)
         operator = conditions.operator(generator, u, rho, t)
         self.generator, self.u, self.rho = generator, u, rho
         cost = Cost(coupling, "coupling", operator.edges, t, rho, u=u)

@@ -9,7 +9,7 @@ from ..boundary import Conditions
 from ..coefficients import Data
 from ..discrete.linear import SolverOptions
 from ..equations.conditions import BoundaryConditions
-from ..equations.costs import Cost
+from ..equations.costs import Cost, Obstacle
 from ..equations.value import ValueEquation
 from ..generator import Generator
 from ..stepping.explicit import BY_ORDER, RungeKutta
@@ -42,14 +42,14 @@ def value_equation(
     conditions = BoundaryConditions(generator.V, value_bcs=bcs)
     operator = conditions.value_operator(generator, u, rho, t, order)
     is_undiscounted = isinstance(discount, Real) and discount == 0
-    given = {
-        "source": source,
-        "discount": None if is_undiscounted else discount,
-        "obstacle": obstacle,
-    }
+    given = [
+        (Cost, source, "source"),
+        (Cost, None if is_undiscounted else discount, "discount"),
+        (Obstacle, obstacle, "obstacle"),
+    ]
     costs = (
-        None if data is None else Cost(data, name, operator.edges, t, rho, u=u)
-        for name, data in given.items()
+        None if data is None else kind(data, name, operator.edges, t, rho, u=u)
+        for kind, data, name in given
     )
     return ValueEquation(conditions, operator, order, *costs)
 

@@ -266,3 +266,20 @@ def test_two_ranks_give_the_values_of_one():
 
     for solve in (stepped(order=1), stepped(order=2), stepped(implicit=True), against_a_gale):
         assert_same_on_two_ranks(solve, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "radicand, may_inflect",
+    [
+        (lambda p: dot(Constant([[2, -1], [-1, 1]]) * p, p), False),
+        (lambda p: 1 + (p[0] - 1) * (p[0] - 1) + p[0] * p[1] + p[1] ** 2, False),
+        (lambda p: dot(Constant([[1, 2], [2, 1]]) * p, p), True),
+        (lambda p: dot(p, p) - 1, True),
+    ],
+)
+def test_a_root_counts_as_a_norm_only_if_its_quadratic_is_never_negative(radicand, may_inflect):
+    V = space(1)
+    generator = fp.Generator(V, lambda x, p: sqrt(radicand(p)))
+    value = generator.operator(from_values(V, 3 * points(V).sum(axis=1))).for_values(2)
+    value._hamiltonian.refresh()
+    assert value._hamiltonian.may_inflect == may_inflect

@@ -28,9 +28,9 @@ class _Shape(NamedTuple):
 
 
 def has_one_curvature(
-    operations: Sequence[Operation], lowest: np.ndarray, highest: np.ndarray
+    operations: Sequence[Operation], data: np.ndarray, lowest: np.ndarray, highest: np.ndarray
 ) -> bool:
-    """Of the last of `operations`, for data within these ranges. False where it is not proved."""
+    """Of the last of `operations`, for rows of `data` within these ranges. False if not proved."""
     shapes: list[_Shape] = []
     for name, operands in operations:
         if name == "number":
@@ -40,8 +40,40 @@ def has_one_curvature(
         elif name == "p":
             shapes.append(_Shape(True, True, degree=1))
         else:
-            shapes.append(_composed(name, *(shapes[k] for k in operands)))
+            base, *others = (shapes[k] for k in operands)
+            if name in ("sqrt", "pow") and base.degree == 2 and not base.is_positive:
+                is_norm = _is_sum_of_squares(operations, operands[0], data)
+                base = base._replace(is_convex=True, is_positive=True) if is_norm else base
+            shapes.append(_composed(name, base, *others))
     return shapes[-1].is_convex or shapes[-1].is_concave
+
+
+def _is_sum_of_squares(operations: Sequence[Operation], last: int, data: np.ndarray) -> bool:
+    """Whether a quadratic is nowhere negative, by the eigenvalues of its matrix on (1, p)."""
+
+    def matrix(number: int) -> np.ndarray:
+        name, operands = operations[number]
+        result = np.zeros((len(data), 4, 4))
+        if name == "p":
+            result[:, 0, 1 + operands[0]] = 1
+        elif name in ("number", "data"):
+            result[:, 0, 0] = operands[0] if name == "number" else data[:, operands[0]]
+        else:
+            a, b = matrix(operands[0]), matrix(operands[-1])
+            if name in ("add", "div"):
+                return a + b if name == "add" else a / b[:, :1, :1]
+            if name not in ("mul", "square"):
+                return result + np.nan
+            result = a * b[:, :1, :1] + b * a[:, :1, :1]
+            result[:, 0, 0] /= 2
+            result[:, 1:, 1:] += a[:, 0, 1:, None] * b[:, 0, None, 1:]
+        return result
+
+    forms = matrix(last)
+    if not np.isfinite(forms).all():
+        return False
+    values = np.linalg.eigvalsh(forms + forms.transpose(0, 2, 1))
+    return bool((values[:, 0] >= -1e-12 * values[:, -1]).all())
 
 
 def _constant(lowest: float, highest: float) -> _Shape:
@@ -80,7 +112,7 @@ def _either(a: _Shape, b: _Shape) -> _Shape:
 def _power(base: _Shape, exponent: float) -> _Shape:
     is_even, is_fraction = exponent % 2 == 0, exponent % 1 > 0  # A fraction needs a base above 0.
     is_positive = is_even or is_fraction or base.is_positive
-    if base.degree == 2 and is_fraction and exponent >= 0.5 and not base.is_concave:
+    if base.degree == 2 and is_fraction and exponent >= 0.5 and base.is_positive:
         return _Shape(True, False, True)  # a power of a norm
     if exponent >= 1:
         is_convex = base.degree <= 1 and is_positive or base.is_convex and base.is_positive

@@ -141,9 +141,9 @@ class PointwiseHamiltonian:
             ranges = [
                 (smallest(self._comm, part), largest(self._comm, part)) for part in self._data.T
             ]
-            self.may_inflect = not has_one_curvature(
-                self._operations, *np.reshape(ranges, (-1, 2)).T
-            )
+            rows = self._data if self._fields else self._data[:1]
+            is_proved = has_one_curvature(self._operations, rows, *np.reshape(ranges, (-1, 2)).T)
+            self.may_inflect = anywhere(self._comm, not is_proved)
 
     def _call(self, name: str, rows: np.ndarray | None, *others: Any) -> None:
         rows = self._all if rows is None else rows
