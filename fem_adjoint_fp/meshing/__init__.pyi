@@ -1,7 +1,13 @@
+from .floor_plan import triangulate as triangulate
+from .loading import is_plan as is_plan
 from .loading import load_floor_plan as load_floor_plan
 from .loading import load_mesh as load_mesh
 from .loading import mesh_from_geo as mesh_from_geo
+from .loading import mesh_plan as mesh_plan
+from .loading import read_plan as read_plan
+from .loading import read_storeys as read_storeys
 from .names import boundary_ids as boundary_ids
 from .names import physical_names as physical_names
 from .names import region_ids as region_ids
 from .names import set_physical_names as set_physical_names
+from .plan import Plan as Plan

@@ -1,8 +1,4 @@
-"""Exits given as segments: finding the wall along each, and cutting the mesh at its ends.
-
-Plans too are meshed first and cut afterwards, so that moving an exit a little changes only the
-cells at its ends.
-"""
+"""Exits given as segments: finding the wall along each, and cutting the mesh at its ends."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -13,6 +9,7 @@ from numpy.typing import ArrayLike
 from .arrays import SimplexMesh, describe_point, faces, number_rows
 
 Segments = Mapping[str, ArrayLike] | Iterable[ArrayLike]
+Piece = tuple[int, float, float]
 
 _REACH = 0.5  # How far from a wall an exit may be drawn, in metres.
 _SET_BACK = 0.05  # A piece of wall this much further away than the main one is another wall.
@@ -42,11 +39,28 @@ class Exit:
     def width(self) -> float:
         return float(np.linalg.norm(self.ends[1] - self.ends[0]))
 
-    def stretches(self, walls: np.ndarray) -> list[tuple[int, float, float]]:
+    def stretches(self, walls: np.ndarray) -> list[Piece]:
         """The parts of the edges `walls` that face the exit: (edge, from, to), as fractions.
 
         Raises an error if they face less than half of it.
         """
+        return self._parallel_to(walls)._faced(walls)[0]
+
+    def _parallel_to(self, walls: np.ndarray) -> "Exit":
+        """Turned about its middle, and shortened to its shadow on the wall."""
+        pieces = self._faced(walls)[1]
+        span = np.zeros(2)
+        half = (self.ends[1] - self.ends[0]) / 2
+        for edge, low, high in pieces:
+            step = (high - low) * (walls[edge, 1] - walls[edge, 0])
+            span += step * np.sign(step @ half)
+        shadow = (half @ span) / (span @ span) * span
+        is_parallel = np.linalg.norm(shadow - half) < 1e-9
+        middle = self.ends.mean(axis=0)
+        return self if is_parallel else Exit(self.name, middle + np.array([-shadow, shadow]))
+
+    def _faced(self, walls: np.ndarray) -> tuple[list[Piece], list[Piece]]:
+        """All the pieces of wall, and those of the longest unbroken run."""
         tangent = (self.ends[1] - self.ends[0]) / self.width
         along = (walls - self.ends[0]) @ tangent
         across = (walls - self.ends[0]) @ np.array([-tangent[1], tangent[0]])
@@ -58,18 +72,23 @@ class Exit:
                 f"is not on a wall; draw it along the boundary, within {_REACH} m (the plan "
                 f"spans {describe_point(low.round(3))} to {describe_point(high.round(3))})."
             )
-        found = []
-        for edge, start, end in (piece for run in runs for piece in run.pieces):
-            low, high = sorted((np.array([start, end]) - along[edge, 0]) / np.diff(along[edge]))
-            found.append((edge, low, high))
-        return found
+
+        def fractions(run: _Run) -> list[Piece]:
+            found = []
+            for edge, *span in run.pieces:
+                low, high = sorted((np.array(span) - along[edge, 0]) / np.diff(along[edge]))
+                found.append((edge, low, high))
+            return found
+
+        main = max(runs, key=lambda run: run.length)
+        return [piece for run in runs for piece in fractions(run)], fractions(main)
 
 
 @dataclass
 class _Run:
     """An unbroken length of wall: its edges, each with the part of the exit that it faces."""
 
-    pieces: list[tuple[int, float, float]]
+    pieces: list[Piece]
     length: float = 0
     area: float = 0  # Between the wall and the exit.
 

@@ -1,140 +1,209 @@
 """Meshing a floor plan."""
 
-import warnings
-from collections import defaultdict
-from itertools import pairwise
+from collections.abc import Iterable
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from .arrays import SimplexMesh
+from .doorways import with_strips
 from .exits import Exit, add_exit, rim
 from .gmsh_process import GmshError, mesh_with_gmsh
-from .limits import check_vertex_count
-from .outline import boundary_loops
-from .plan_file import Shape, read_plan
+from .guides import CLEARANCE, guide_edges, guide_lines
+from .limits import MAX_VERTICES, check_sizes, check_vertex_count
+from .necks import Narrows
+from .outline import Outline
+from .plan import WALL, Plan
+from .rooms import shifted
 from .simplices import to_simplices
-from .walkable import close_gaps, join_polygons
+from .sizes import Sizes
+from .walls import NOISE, Walls, edges_of, joined_lines, left_of, lines_of
 
-_WALL = "wall"
+_WIDEST_DOOR = 3.0  # Metres. A wider neck holds up a crowd only if the exits are wider still.
 
 
-def mesh_plan(
-    content: bytes, exits: list[Exit], mesh_size: float | None, max_vertices: float
+def triangulate(
+    plan: Plan,
+    *,
+    mesh_size: float | None = None,
+    refinement: float = 1,
+    follow: Iterable[shapely.Geometry] = (),
+    max_vertices: float = MAX_VERTICES,
 ) -> SimplexMesh:
-    if any(door.name == _WALL for door in exits):
-        raise ValueError(f"{_WALL!r} names the rest of the boundary; give the exit another name.")
-    shapes = read_plan(content)
-    polygons = [shape.geometry for shape in shapes if isinstance(shape.geometry, shapely.Polygon)]
-    origin = np.floor(shapely.total_bounds(polygons)[:2])
-    floor = join_polygons(polygons, origin)
-    if not floor.area:
-        raise ValueError("the plan encloses no area; give the walkable area as a polygon.")
-    size = mesh_size or _default_mesh_size(floor.area)
-    # Each vertex inside has two equilateral triangles to itself.
-    check_vertex_count((floor.area / size / 0.75**0.5 + floor.length / 2) / size, max_vertices)
-    rooms = close_gaps(floor, min(size / 4, 0.15), size, origin)
-    if not rooms:
-        raise ValueError("the plan is nowhere wide enough to walk in; give it in metres.")
-    loops = boundary_loops(rooms, size, tolerance=min(size / 10, 0.05))
-    walls = [np.stack([loop, np.roll(loop, -1, axis=0)], axis=1) for room in loops for loop in room]
-    for door in exits:  # Refuse a misplaced exit without the wait for a mesh.
-        door.stretches(np.concatenate(walls) + origin)
+    """The mesh of `mesh_plan` as arrays, on one rank."""
+    check_sizes(mesh_size, max_vertices, refinement)
+    origin = np.floor(plan.floor.bounds[:2])
+    narrows = Narrows(shifted(plan.floor, -origin), plan.narrowest)
+    on_walls, inner = (
+        [(name, shifted(line, -origin)) for name in kind for line in lines_of(kind[name])]
+        for kind in (plan.wall_openings, plan.inner_openings)
+    )
+    if mesh_size is None:
+        sizes = Sizes.graded(narrows, [line for _, line in on_walls + inner], refinement)
+    else:
+        sizes = Sizes(mesh_size / refinement)
+    check_vertex_count(sizes.vertex_count(narrows.floor), max_vertices)
 
-    try:
-        mesh = to_simplices(mesh_with_gmsh(_script(loops, size)))
-    except GmshError as error:
-        raise ValueError(f"Gmsh cannot mesh the plan ({error}); try another mesh size.") from None
+    crossings = shapely.union_all([line for _, line in inner])
+    widest = max(_WIDEST_DOOR, sum(plan.widths.values())) if plan.openings else 0
+    floor, strips = with_strips(narrows, sizes, widest, crossings)
+    # A uniform mesh is cut afterwards, so that moving an exit changes only the cells at its ends.
+    is_cut = [mesh_size is not None and len(line.coords) == 2 for _, line in on_walls]
+    skeleton = _Skeleton(floor, sizes)
+    spans = [
+        None if cut else skeleton.add_opening(line)
+        for (_, line), cut in zip(on_walls, is_cut, strict=True)
+    ]
+    for strip in strips:
+        skeleton.add_strip(strip)
+    for line in joined_lines(crossings):
+        skeleton.add_crossing(line)
+    mesh = skeleton.mesh([shifted(geometry, -origin) for geometry in follow])
     check_vertex_count(len(mesh.points), max_vertices)
-    mesh.points += origin
-    _add_drawn_exits(mesh, shapes, {door.name for door in exits})
-    for door in exits:
-        add_exit(mesh, door)
+
+    for (name, _), span in zip(on_walls, spans, strict=True):
+        if span is not None:
+            mesh.add_boundary(name, skeleton.facets_between(*span))
+    for (name, line), span in zip(on_walls, spans, strict=True):
+        if span is None:
+            add_exit(mesh, _from_the_floor(name, line))
+    for name, line in inner:
+        mesh.add_boundary(name, skeleton.facets_along(line))
     _name_walls(mesh)
-    _name_regions(mesh, shapes)
-    _report_hidden_polygons(shapes)
+    mesh.points += origin
+    _name_regions(mesh, plan)
     return mesh
 
 
-def _default_mesh_size(area: float) -> float:
-    """0.25 m on 100 m². The cube root lets a larger plan have both larger and more cells."""
-    return 0.25 * (area / 100) ** (1 / 3)
+class _Skeleton:
+    """The edges that a mesh must have: along the walls, and across the floor."""
+
+    def __init__(self, floor: shapely.Geometry, sizes: Sizes) -> None:
+        self.floor, self.sizes, self.walls = floor, sizes, Walls(floor)
+        self.outline = Outline(self.walls, sizes)
+        self.lines: list[np.ndarray] = []
+        self.crossings = np.empty((0, 2, 2))
+
+    def add_opening(self, line: shapely.LineString) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the vertices at its ends."""
+        start, end = shapely.get_coordinates(line)[[0, -1]]
+        slack = 2e-3 * min(line.length, 1)
+        return self.outline.pin(start, slack), self.outline.pin(end, slack)
+
+    def add_strip(self, strip: np.ndarray) -> None:
+        width = np.linalg.norm(strip[0, 1] - strip[0, 0])
+        slack = np.linalg.norm(strip[1] - strip[0], axis=1).min() / 3
+        count = int(np.ceil(width / self.sizes.at(strip[0].mean(axis=0)) / 1.01))
+        for start, end in strip:
+            ends = self.outline.pin(start, slack), self.outline.pin(end, slack)
+            self.lines.append(np.linspace(*ends, count + 1))
+
+    def add_crossing(self, line: shapely.LineString) -> None:
+        size = self.sizes.at(np.array(line.coords[0]))
+        path = shapely.get_coordinates(line.simplify(min(size / 20, line.length / 200)))
+        for end in (0, -1):
+            if self._is_on_wall(path[end]):
+                path[end] = self.outline.pin(path[end], 2e-3 * min(line.length, 1))
+        self.lines.append(self.sizes.divide(path))
+        self.crossings = np.vstack([self.crossings, edges_of(self.lines[-1])])
+
+    def _is_on_wall(self, point: np.ndarray) -> bool:
+        return bool(self.walls.clearance(shapely.points([point]))[0] < 10 * NOISE)
+
+    def mesh(self, follow: list[shapely.Geometry]) -> SimplexMesh:
+        guides = guide_lines(follow, self.floor)
+        for guide in guides:
+            for end in filter(self._is_on_wall, shapely.get_coordinates(guide)[[0, -1]]):
+                self.outline.pin(end, CLEARANCE * self.sizes.at(end))
+        self.loops = self.outline.loops(self.lines)
+        closed = [np.vstack([loop, loop[:1]]) for loop in self.loops]
+        rings = [shapely.LinearRing(loop) for loop in closed]
+        rooms = shapely.polygons(rings, indices=self.walls.room_of_ring)
+        fixed = np.concatenate([edges_of(line) for line in closed + self.lines])
+        inner = [edge for line in self.lines for edge in edges_of(line)]
+        inner += guide_edges(guides, fixed, shapely.MultiPolygon(list(rooms)), self.sizes)
+        script = _script(self.loops, self.walls.room_of_ring, rooms, inner, self.sizes)
+        try:
+            mesh = to_simplices(mesh_with_gmsh(script))
+        except GmshError as error:
+            cure = "try another mesh size"
+            raise ValueError(f"Gmsh cannot mesh the plan ({error}); {cure}.") from None
+        self._vertices = KDTree(mesh.points)
+        return mesh
+
+    def facets_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Those of the mesh along the wall from one pinned vertex to another."""
+        loop = self.loops[self.walls.locate(start)[0]]
+        loop = np.roll(loop, -np.linalg.norm(loop - start, axis=1).argmin(), axis=0)
+        count = np.linalg.norm(loop - end, axis=1).argmin() or len(loop)
+        return self._vertices.query(edges_of(np.vstack([loop, loop[:1]]))[:count])[1]
+
+    def facets_along(self, line: shapely.LineString) -> np.ndarray:
+        middles = self.crossings.mean(axis=1)
+        is_on = shapely.distance(line, shapely.points(middles)) < self.sizes(middles) / 10
+        return self._vertices.query(self.crossings[is_on])[1]
 
 
-def _script(rooms: list[list[np.ndarray]], mesh_size: float) -> str:
+def _script(
+    loops: list[np.ndarray],
+    room_of_loop: np.ndarray,
+    rooms: np.ndarray,
+    inner: list[np.ndarray],
+    sizes: Sizes,
+) -> str:
     lines = [
         "Geometry.AutoCoherence = 0;",
-        f"Mesh.MeshSizeMax = {float(mesh_size)!r};",
         # A short edge gets one thin triangle, not a patch of small ones with a short time step.
         "Mesh.MeshSizeExtendFromBoundary = 0;",
         "Mesh.MeshSizeFromPoints = 0;",
     ]
-    count = 0
-    for room in rooms:
-        firsts = []
-        for loop in room:
-            tags = list(range(count + 1, count + len(loop) + 1))
-            for tag, (x, y) in zip(tags, loop.tolist(), strict=True):
-                lines.append(f"Point({tag}) = {{{x!r}, {y!r}, 0}};")
-            lines += [f"Line({a}) = {{{a}, {b}}};" for a, b in pairwise([*tags, tags[0]])]
-            lines.append(f"Curve Loop({tags[0]}) = {{{tags[0]}:{tags[-1]}}};")
-            firsts.append(str(tags[0]))
-            count = tags[-1]
-        lines.append(f"Plane Surface({firsts[0]}) = {{{', '.join(firsts)}}};")
-    return "\n".join([*lines, f"Transfinite Curve{{1:{count}}} = 2;", ""])
+    points: dict[tuple[float, ...], int] = {}
+    edges: dict[frozenset[int], int] = {}
+
+    def add_edge(ends: np.ndarray) -> int | None:
+        """The tag of the edge, if it is new."""
+        for x, y in ends.tolist():
+            if (x, y) not in points:
+                points[x, y] = len(points) + 1
+                lines.append(f"Point({len(points)}) = {{{x!r}, {y!r}, 0}};")
+        first, last = (points[tuple(end)] for end in ends.tolist())
+        if first == last or frozenset((first, last)) in edges:
+            return None
+        edges[frozenset((first, last))] = len(edges) + 1
+        lines.append(f"Line({len(edges)}) = {{{first}, {last}}};")
+        return len(edges)
+
+    for number, loop in enumerate(loops, start=1):
+        tags = [add_edge(ends) for ends in edges_of(np.vstack([loop, loop[:1]]))]
+        lines.append(f"Curve Loop({number}) = {{{tags[0]}:{tags[-1]}}};")
+    for room in range(len(rooms)):
+        members = np.flatnonzero(room_of_loop == room) + 1
+        lines.append(f"Plane Surface({room + 1}) = {{{members[0]}:{members[-1]}}};")
+    middles = shapely.points(np.reshape(inner, (-1, 2, 2)).mean(axis=1))
+    for edge, room in shapely.STRtree(rooms).query(middles, predicate="within").T:
+        if tag := add_edge(inner[edge]):
+            lines.append(f"Curve{{{tag}}} In Surface{{{room + 1}}};")
+    lines.append(f"Transfinite Curve{{1:{len(edges)}}} = 2;")
+    return "\n".join([*lines, *sizes.gmsh_fields(len(points) + 1), ""])
 
 
-def _add_drawn_exits(mesh: SimplexMesh, shapes: list[Shape], taken: set[str]) -> None:
-    """A named line along a wall is a boundary of that name."""
-    ignored = 0
-    for shape in shapes:
-        if isinstance(shape.geometry, shapely.LineString) and shape.name not in taken:
-            segments = pairwise(shapely.get_coordinates(shape.geometry.simplify(0)))
-            added = [shape.name and _try_exit(mesh, shape.name, ends) for ends in segments]
-            ignored += not any(added)
-    if ignored:
-        warnings.warn(
-            f"Lines in the plan were ignored ({ignored} in all). Draw a wall as a hole in a "
-            "polygon, and an exit as a named line along a wall.",
-            stacklevel=1,
-        )
-
-
-def _try_exit(mesh: SimplexMesh, name: str, ends: tuple[np.ndarray, np.ndarray]) -> bool:
-    try:
-        add_exit(mesh, Exit.checked(name, ends))
-    except ValueError:
-        return False
-    return True
+def _from_the_floor(name: str, line: shapely.LineString) -> Exit:
+    """An opening moved a little onto the floor, which leaves no doubt of a thin wall's side."""
+    ends = shapely.get_coordinates(line)
+    return Exit(name, ends + NOISE * left_of(ends[1] - ends[0]) / line.length)
 
 
 def _name_walls(mesh: SimplexMesh) -> None:
     doors = {tuple(sorted(row)) for rows in mesh.facet_groups.values() for row in rows.tolist()}
     walls = [row for row in rim(mesh).tolist() if tuple(sorted(row)) not in doors]
     if walls:
-        mesh.add_boundary(_WALL, np.array(walls))
+        mesh.add_boundary(WALL, np.array(walls))
 
 
-def _name_regions(mesh: SimplexMesh, shapes: list[Shape]) -> None:
-    """A named polygon gives its name to the cells whose centres it holds."""
+def _name_regions(mesh: SimplexMesh, plan: Plan) -> None:
+    """A place gives its name to the cells whose centres it holds."""
     centres = mesh.points[mesh.cells].mean(axis=1)
-    members: dict[str, list[np.ndarray]] = defaultdict(list)
-    for shape in shapes:
-        if shape.name and isinstance(shape.geometry, shapely.Polygon):
-            members[shape.name] += [np.flatnonzero(shapely.contains_xy(shape.geometry, *centres.T))]
-    for group, (name, cells) in enumerate(members.items(), start=1):
-        mesh.cell_groups[group] = np.unique(np.concatenate(cells))
+    for group, (name, place) in enumerate(plan.places.items(), start=1):
+        mesh.cell_groups[group] = np.flatnonzero(shapely.contains_xy(place, *centres.T))
         mesh.names[2, group] = name
-
-
-def _report_hidden_polygons(shapes: list[Shape]) -> None:
-    """Some programs save obstacles as further polygons, which would pass for floor."""
-    areas = shapely.make_valid([s.geometry for s in shapes if s.geometry.area])
-    outer, inner = shapely.STRtree(areas).query(areas, predicate="contains")
-    hidden = np.unique(inner[shapely.area(areas[inner]) < shapely.area(areas[outer])])
-    if len(hidden):
-        warnings.warn(
-            f"Polygons that lie inside others ({len(hidden)} in all) count as floor. "
-            "An obstacle must be a hole in its polygon.",
-            stacklevel=1,
-        )

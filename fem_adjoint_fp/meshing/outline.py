@@ -1,42 +1,58 @@
-"""The boundary vertices of a plan's mesh: evenly spaced, and rid of needless short edges."""
+"""The boundary vertices of a plan's mesh: a cell apart, and rid of needless short edges."""
 
 import heapq
 
 import numpy as np
 import shapely
 
-from .walkable import NOISE
+from .sizes import Sizes
+from .walls import NOISE, Walls
 
 
-def boundary_loops(
-    rooms: list[shapely.Polygon], mesh_size: float, tolerance: float
-) -> list[list[np.ndarray]]:
-    """For each room the vertices of its outer wall, then those of each obstacle.
+class Outline:
+    """The rings of `walls`, with vertices pinned at chosen places."""
 
-    No wall moves by more than `tolerance`, and only obstacles smaller than that are lost.
-    """
-    rings = [
-        [room.exterior, *(ring for ring in room.interiors if ring.length > 4 * tolerance)]
-        for room in rooms
-    ]
-    outline = _Outline([_subdivide(ring, mesh_size) for room in rings for ring in room])
-    outline.remove_short_edges(mesh_size / 2, tolerance)
-    loops = iter(outline.loops())
-    return [[next(loops) for _ in room] for room in rings]
+    def __init__(self, walls: Walls, sizes: Sizes) -> None:
+        self.walls, self.sizes = walls, sizes
+        self._pins: list[list[float]] = [[] for _ in walls.rings]
+
+    def pin(self, point: np.ndarray, slack: float) -> np.ndarray:
+        """Fix a vertex on the wall at `point`, or at a pin or a corner within `slack` of it."""
+        ring, walked = self.walls.locate(point)
+        length = self.walls.length(ring)
+        for known in (np.array(self._pins[ring]), self.walls.walked[ring][:-1]):
+            apart = np.abs((known - walked + length / 2) % length - length / 2)
+            if apart.min(initial=np.inf) <= max(slack, NOISE):
+                walked = known[apart.argmin()]
+                break
+        self._pins[ring].append(walked % length)
+        return self.walls.point(ring, walked % length)
+
+    def loops(self, lines: list[np.ndarray]) -> list[np.ndarray]:
+        """The vertices of each ring. No wall moves far, nor across a wall or one of `lines`."""
+        loops, pinned = [], []
+        for ring, pins in enumerate(self._pins):
+            length, walked = self.walls.length(ring), self.walls.walked[ring]
+            path = self.walls.point(ring, np.union1d(walked[:-1], pins))
+            # A thin wall needs a vertex on each side to outlast the loss of its two short ends.
+            loops.append(self.sizes.divide(np.vstack([path, path[:1]]), length / 3)[:-1])
+            fixed = self.walls.point(ring, np.array(pins))
+            pinned.append(np.isin(loops[-1] @ (1, 1j), fixed @ (1, 1j)))
+        chain = _Chain(loops, np.concatenate(pinned), self.sizes, lines)
+        chain.remove_short_edges()
+        return chain.loops()
 
 
-def _subdivide(ring: shapely.LinearRing, mesh_size: float) -> np.ndarray:
-    # A thin wall needs a vertex on each side to outlast the loss of its two short ends. The
-    # margin keeps rounding from adding a vertex to a wall that is a whole number of cells long.
-    spacing = 1.01 * min(mesh_size, ring.length / 3)
-    return shapely.get_coordinates(ring.segmentize(spacing))[:-1]
-
-
-class _Outline:
+class _Chain:
     """Closed loops, as linked lists of their vertices."""
 
-    def __init__(self, loops: list[np.ndarray]) -> None:
-        self.points = np.concatenate(loops)
+    def __init__(
+        self, loops: list[np.ndarray], pinned: np.ndarray, sizes: Sizes, lines: list[np.ndarray]
+    ) -> None:
+        self.points, self.pinned = np.concatenate(loops), pinned
+        local = sizes(self.points)
+        self.short, self.tolerance = local / 2, np.minimum(local / 10, 0.05)
+        self.lines = shapely.STRtree([shapely.LineString(line) for line in lines])
         ends = np.cumsum([len(loop) for loop in loops])
         self.members = np.split(np.arange(len(self.points)), ends[:-1])
         self.before = np.concatenate([np.roll(members, 1) for members in self.members])
@@ -48,15 +64,15 @@ class _Outline:
     def loops(self) -> list[np.ndarray]:
         return [self.points[members[self.kept[members]]] for members in self.members]
 
-    def remove_short_edges(self, short: float, tolerance: float) -> None:
+    def remove_short_edges(self) -> None:
         """Drop ends of short edges, first those that change the area least (Visvalingam)."""
         lengths = np.linalg.norm(self.points[self.after] - self.points, axis=1)
-        candidates = np.flatnonzero(np.minimum(lengths, lengths[self.before]) < short)
+        candidates = np.flatnonzero(np.minimum(lengths, lengths[self.before]) < self.short)
         queue = sorted((self._area(vertex), vertex) for vertex in candidates.tolist())
         while queue:
             area, vertex = heapq.heappop(queue)
             is_current = self.kept[vertex] and area == self._area(vertex)
-            if is_current and self._can_go(vertex, short, tolerance):
+            if is_current and self._can_go(vertex):
                 before, after = self.before[vertex], self.after[vertex]
                 self.after[before], self.before[after], self.kept[vertex] = after, before, False
                 for neighbour in (before, after):
@@ -69,16 +85,24 @@ class _Outline:
         (ax, ay), (bx, by) = np.diff(self.points[self._corner(vertex)], axis=0)
         return abs(ax * by - ay * bx) / 2
 
-    def _can_go(self, vertex: int, short: float, tolerance: float) -> bool:
+    def _can_go(self, vertex: int) -> bool:
         before, _, after = corner = self._corner(vertex)
         lengths = np.linalg.norm(np.diff(self.points[corner], axis=0), axis=1)
-        if lengths.min() >= short or self.after[after] == before:
+        if (
+            self.pinned[vertex]
+            or lengths.min() >= self.short[vertex]
+            or self.after[after] == before
+        ):
             return False
         replaced = [self.first_after[before]]
         while replaced[-1] != after:
             replaced.append(self.first_after[replaced[-1]])
         chord = shapely.LineString(self.points[[before, after]])
-        if shapely.distance(chord, shapely.points(self.points[replaced])).max() > tolerance:
+        moved = shapely.distance(chord, shapely.points(self.points[replaced])).max()
+        if moved > self.tolerance[vertex]:
+            return False
+        inner = shapely.line_interpolate_point(chord, [1e-3, 1 - 1e-3], normalized=True)
+        if len(self.lines.query(shapely.LineString(inner), predicate="intersects")):
             return False
         # The new edge would cross another wall only if that had a vertex in the cut corner.
         cut = shapely.MultiPoint(self.points[corner]).convex_hull

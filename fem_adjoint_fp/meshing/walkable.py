@@ -1,50 +1,72 @@
-"""The walkable area of a plan: its polygons joined, and gaps that nobody can pass closed."""
+"""The walkable area of a plan: its polygons joined, its walls cut out, and its gaps closed.
 
-import warnings
+Areas here are relative to an `origin` nearby, which spares map coordinates rounding.
+"""
 
 import numpy as np
 import shapely
 
 from .arrays import describe_point
+from .walls import NOISE, lines_of, polygons_of
 
-NOISE = 1e-4  # Metres. Anything smaller in a plan is rounding.
+_HALF_WALL = 5 * NOISE  # A wall drawn with no thickness gets twice this, so that it can be meshed.
 
 
-def join_polygons(polygons: list[shapely.Polygon], origin: np.ndarray) -> shapely.Geometry:
-    """The union, in coordinates relative to `origin`, which spares them rounding."""
-    areas = [_shell_without_holes(polygon, origin) for polygon in polygons]
-    # Rooms that miss each other by a rounding error are joined, but a slit within one polygon
-    # is a wall however thin, and is widened so that it can be meshed.
-    slits = [_resize(_resize(area, NOISE), -1.1 * NOISE).difference(area) for area in areas]
+def thin_walls(polygon: shapely.Polygon, area: shapely.Geometry) -> list[shapely.Geometry]:
+    """The slits and the holes without area of a polygon, whose valid form is `area`."""
+    walls = [resized(resized(area, NOISE), -1.1 * NOISE).difference(area)]
+    if not polygon.is_valid:
+        core = resized(area, -2 * NOISE)
+        for ring in shapely.get_rings(polygon):
+            walls += lines_of(shapely.LineString(ring).intersection(core))
+    return walls
+
+
+def join(areas: list[shapely.Geometry]) -> shapely.Geometry:
+    """The union, in which areas that miss each other by a rounding error meet."""
     floor = shapely.union_all(areas)
-    if len(areas) > 1:
-        floor = _resize(_resize(floor, NOISE), -NOISE)
-    return floor.difference(_resize(shapely.union_all(slits), 5 * NOISE)).simplify(NOISE)
+    return resized(resized(floor, NOISE), -NOISE) if len(areas) > 1 else floor
+
+
+def built(walls: list[shapely.Geometry], floor: shapely.Geometry) -> shapely.Geometry:
+    """The area that lines and polygons take from `floor`; a line along its edge takes none."""
+    core = resized(floor, -2 * NOISE)
+    drawn = np.array(lines_of(shapely.GeometryCollection(walls)), dtype=object)
+    lines = lines_of(shapely.intersection(drawn, core))
+    solids = shapely.union_all(polygons_of(shapely.GeometryCollection(walls)))
+    films = solids.difference(resized(resized(solids, -NOISE), 1.1 * NOISE))
+    thin = np.array([*lines, *polygons_of(films)], dtype=object)
+    widened = shapely.buffer(thin, _HALF_WALL, cap_style="square", join_style="mitre")
+    return shapely.union_all([solids, *widened])
 
 
 def close_gaps(
-    floor: shapely.Geometry, gap: float, spacing: float, origin: np.ndarray
+    floor: shapely.Geometry, gap: float, origin: np.ndarray, notes: list[str]
 ) -> list[shapely.Polygon]:
     """The rooms of `floor`, walled up wherever it is narrower than `gap`.
 
     Cells in such a gap would be slivers, and a crowd would seep through the vertex where an
-    obstacle touches a wall. Gaps are sought at every corner, and every `spacing` between.
+    obstacle touches a wall.
     """
-    necks = _necks(floor, gap, spacing)
+    necks = _necks(floor, gap, max(4 * gap, floor.length / 100_000))
     wide = necks[shapely.length(necks) > 10 * NOISE]
     if len(wide):
-        where = describe_point(np.round(shapely.get_coordinates(wide[0])[0] + origin, 2))
-        warnings.warn(
-            f"Gaps in the plan narrower than {gap:.2g} m were closed, such as that at {where}.",
-            stacklevel=1,
+        widest = shapely.get_coordinates(wide[shapely.length(wide).argmax()]).mean(axis=0)
+        where = describe_point(np.round(widest + origin, 2))
+        notes.append(
+            f"Gaps in the plan narrower than {gap:.2g} m were closed, such as that at {where}."
         )
-    plugs = shapely.buffer(necks, 5 * NOISE, cap_style="square")
-    rooms = _polygons(floor.difference(shapely.union_all(plugs)).simplify(NOISE))
-    return [room for room in rooms if not room.buffer(-gap / 2).is_empty]
+    plugs = shapely.buffer(necks, _HALF_WALL, cap_style="square")
+    rooms = polygons_of(floor.difference(shapely.union_all(plugs)).simplify(NOISE))
+    return [
+        shapely.Polygon(room.exterior, [hole for hole in room.interiors if hole.length > gap / 2])
+        for room in rooms
+        if not room.buffer(-gap / 2).is_empty
+    ]
 
 
-def _shell_without_holes(polygon: shapely.Polygon, origin: np.ndarray) -> shapely.Geometry:
-    """Unlike in a valid polygon, holes may overlap each other and the outer wall."""
+def area_of(polygon: shapely.Polygon, origin: np.ndarray) -> shapely.Geometry:
+    """Relative to `origin`. Holes may overlap each other and the outer wall."""
     shell, *holes = (_inside(ring, origin) for ring in shapely.get_rings(polygon))
     for hole, ring in zip(holes, polygon.interiors, strict=True):
         if not hole.is_empty and not hole.intersects(shell):
@@ -60,7 +82,7 @@ def _inside(ring: shapely.LinearRing, origin: np.ndarray) -> shapely.Geometry:
     if drawn.is_valid:
         return drawn
     # A ring that only touches itself encloses its signed area; one that crosses itself does not.
-    inside = shapely.MultiPolygon(_polygons(shapely.make_valid(drawn)))
+    inside = shapely.MultiPolygon(polygons_of(shapely.make_valid(drawn)))
     if abs(inside.area - drawn.area) > NOISE * drawn.length:
         place = shapely.is_valid_reason(shapely.Polygon(ring)).partition("[")[2].rstrip("]")
         raise ValueError(
@@ -72,7 +94,7 @@ def _inside(ring: shapely.LinearRing, origin: np.ndarray) -> shapely.Geometry:
 
 def _necks(floor: shapely.Geometry, gap: float, spacing: float) -> np.ndarray:
     """The lines shorter than `gap` that cross the floor from one wall to another."""
-    rings = shapely.segmentize(shapely.get_rings(_polygons(floor)), spacing)
+    rings = shapely.segmentize(shapely.get_rings(polygons_of(floor)), spacing)
     points, ring_of = shapely.get_coordinates(rings, return_index=True)
     walked = np.cumsum(np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1))
     starts = np.flatnonzero(ring_of[:-1] == ring_of[1:])
@@ -92,10 +114,5 @@ def _necks(floor: shapely.Geometry, gap: float, spacing: float) -> np.ndarray:
     return lines[shapely.intersects_xy(floor, *middles.T) | (shapely.length(lines) < NOISE)]
 
 
-def _resize(area: shapely.Geometry, distance: float) -> shapely.Geometry:
+def resized(area: shapely.Geometry, distance: float) -> shapely.Geometry:
     return area.buffer(distance, join_style="mitre")
-
-
-def _polygons(geometry: shapely.Geometry) -> list[shapely.Polygon]:
-    parts = shapely.get_parts(shapely.get_parts(geometry))
-    return [part for part in parts if isinstance(part, shapely.Polygon) and not part.is_empty]

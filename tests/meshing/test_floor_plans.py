@@ -181,7 +181,11 @@ def test_an_exit_opens_one_side_of_a_thin_wall(load):
     ("text", "options", "cause"),
     [
         ("POLYGON ((7.6 47.5, 7.601 47.5, 7.601 47.501, 7.6 47.5))", {}, "latitude.*UTM"),
-        (collection(feature(ROOM), crs={"properties": {"name": "EPSG:3857"}}), {}, "Mercator"),
+        (
+            collection(feature(ROOM), crs={"properties": {"name": "EPSG:4326"}}),
+            {},
+            "km across.*units",
+        ),
         (ROOM[:-8], {}, "truncated"),
         (collection(feature(ROOM))[:-8], {}, "truncated"),
         ('{"rooms": 3}', {}, "not valid GeoJSON"),
