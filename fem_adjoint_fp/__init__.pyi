@@ -8,6 +8,7 @@ from .crowds.evacuate import evacuate as evacuate
 from .crowds.figure import CrowdFigure as CrowdFigure
 from .crowds.hughes import Hughes as Hughes
 from .crowds.weidmann import Weidmann as Weidmann
+from .discrete.resolution import AccuracyWarning as AccuracyWarning
 from .eikonal.travel_time import solve_eikonal as solve_eikonal
 from .errors import ConvergenceError as ConvergenceError
 from .errors import StepError as StepError
@@ -24,9 +25,14 @@ from .models.discounted import solve_discounted as solve_discounted
 from .models.fokker_planck import FokkerPlanck as FokkerPlanck
 from .models.forward_forward import ForwardForwardMFG as ForwardForwardMFG
 from .models.hamilton_jacobi import HamiltonJacobi as HamiltonJacobi
-from .models.stationary import stationary_density as stationary_density
 from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
+from .point import point_mass as point_mass
+from .questions.current import current as current
+from .questions.exits import exit_probability as exit_probability
+from .questions.exits import exit_time as exit_time
+from .questions.spectrum import spectrum as spectrum
+from .questions.stationary import stationary_density as stationary_density
 from .schemes.base import Discretization as Discretization
 from .schemes.base import Scheme as Scheme
 from .schemes.edge_viscosity import EdgeViscosity as EdgeViscosity

@@ -1,7 +1,8 @@
 """Boundary conditions. A boundary that has none is a wall."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,12 +49,22 @@ class Absorbing:
 
     Args:
         where: A boundary's name or id, "on_boundary", a `Region`, or a list of them.
+        rate: Makes it absorb in part: the flux is rate·ρ, and in a region the loss. It is given
+            like a source.
+        restart: The point at which those who leave come back at once, or their density there.
 
     Examples:
         >>> model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho, bcs=fp.Absorbing(2))
     """
 
     where: Where
+    _: KW_ONLY
+    rate: Data | None = None
+    restart: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.rate, Real) and not float(self.rate) >= 0:
+            raise ValueError(f"rate must be zero or positive, not {self.rate!r}")
 
 
 @dataclass(frozen=True)
@@ -142,21 +153,29 @@ def named_facets(V: Space, where: Where, taken: Facets | None = None) -> dict[st
 
 
 def named_regions(V: Space, regions: Iterable[Region]) -> dict[str, np.ndarray]:
-    """Marks the owned vertices of each. Those without a name are region, region_2, ..."""
-    mesh, found, unnamed = V.mesh(), {}, 0
+    """Marks the owned vertices of each."""
+    return marked_regions(V, region_indicators(V, regions))
+
+
+def marked_regions(V: Space, indicators: dict[str, Expr]) -> dict[str, np.ndarray]:
+    found = {}
+    for label, indicator in indicators.items():
+        found[label] = vertex_integral(indicator, V)() > 0
+        if not anywhere(V.mesh().comm, found[label]):
+            raise ValueError(f"the Region {label!r} holds no vertex; widen it, or refine the mesh")
+    return found
+
+
+def region_indicators(V: Space, regions: Iterable[Region]) -> dict[str, Expr]:
+    """1 inside each, and 0 outside. Those without a name are region, region_2, ..."""
+    found, unnamed = {}, 0
     for region in regions:
         if callable(region.where):
             unnamed += 1
-            parts = {"region" + f"_{unnamed}" * (unnamed > 1): _indicator(V, region.where)}
+            found["region" + f"_{unnamed}" * (unnamed > 1)] = _indicator(V, region.where)
         else:
-            ids = names.region_ids(mesh, region.where)
-            parts = {label: cell_indicator(V, ids[label]) for label in ids}
-        for label, indicator in parts.items():
-            found[label] = vertex_integral(indicator, V)() > 0
-            if not anywhere(mesh.comm, found[label]):
-                raise ValueError(
-                    f"the Region {label!r} holds no vertex; widen it, or refine the mesh"
-                )
+            ids = names.region_ids(V.mesh(), region.where)
+            found |= {label: cell_indicator(V, ids[label]) for label in ids}
     return found
 
 

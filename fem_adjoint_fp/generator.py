@@ -1,7 +1,7 @@
 """The generator A(u) = H(x, Du) - div(ε Du): its form, its derivative and its adjoint."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -13,11 +13,14 @@ from ufl.form import BaseForm
 from .discrete.edges import Edges
 from .discrete.facets import Facets
 from .discrete.fixed_mesh import FixedMesh
-from .discrete.space import require_field, require_p1, vertex_measure
+from .discrete.sampling import varies
+from .discrete.space import require_field, require_p1
 from .hamiltonian import Hamiltonian
 from .schemes import EdgeViscosity, Problem, Scheme, discretized
 from .schemes.operator import Operator
-from .viscosity import Viscosity
+from .sde import continuous, drift_hamiltonian, half_covariance
+from .viscosity import Viscosity, viscosity_expression
+from .weight import checked_weight
 
 
 def linearize(form: BaseForm, u: Function) -> BaseForm:
@@ -43,8 +46,10 @@ class Generator:
     Args:
         V: A P1 space on intervals, triangles or tetrahedra.
         hamiltonian: H(x, p), which returns UFL. It may also declare `t` and `rho`.
-        viscosity: ε: a number, or a scalar or symmetric tensor in UFL.
+        viscosity: ε: a number, or a scalar or symmetric tensor in UFL, or a function of any of
+            `x`, `t` and `rho` that returns one.
         scheme: By default `EdgeViscosity()`.
+        weight: A factor of every integral, which is read once: `x[0]**2` makes an interval a ball.
 
     Raises:
         ValueError: H is no scalar, ε is negative, or the scheme cannot serve the problem.
@@ -56,26 +61,51 @@ class Generator:
         True
     """
 
+    _is_ito = False
+
     def __init__(
         self,
         V: Space,
         hamiltonian: Callable[..., Any],
         viscosity: Any = 0,
         scheme: Scheme | None = None,
+        *,
+        weight: Any = 1,
     ) -> None:
         require_p1(V)
         if scheme is not None and not isinstance(scheme, Scheme):
             raise TypeError(f"scheme must be an instance such as fp.Upwind(), not {scheme!r}")
         self.V = V
         self.hamiltonian = hamiltonian
-        self._viscosity = Viscosity(viscosity, V.mesh())
-        self.viscosity = self._viscosity.expression
-        self.scheme = scheme or EdgeViscosity()
-        self.dx = vertex_measure(V)
-        self._edges, self._mesh = Edges(V), FixedMesh(V.mesh())
+        self._given_viscosity, self.scheme = viscosity, scheme or EdgeViscosity()
+        self._edges, self._mesh = Edges(V, weight=checked_weight(weight, V)), FixedMesh(V.mesh())
+        self.dx = self._edges.dx
         rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early
-        sample = Hamiltonian(hamiltonian, V.mesh(), Constant(0), rho)
+        sample, noise = self._coefficients(Constant(0), rho)
+        self.viscosity = noise.expression
         self.scheme.check(Problem(self._edges, sample, self.viscosity, Function(V), rho))
+        sample.warn_if_unseen()
+        noise.warn_if_unseen()
+
+    @classmethod
+    def from_sde(cls, V: Space, drift: Any, sigma: Any, scheme: Scheme | None = None) -> Self:
+        """The generator of Itô's equation dX = drift dt + sigma dW.
+
+        Args:
+            V, scheme: As for `Generator`.
+            drift: A vector, as a list or in UFL, or a function of any of `x`, `t` and `rho`.
+            sigma: A scalar, or a matrix with a column for each noise, given likewise. It may jump
+                between cells.
+
+        Examples:
+            >>> generator = fp.Generator.from_sde(V, 0, conditional(x < 0.5, 1, 2))
+            >>> print(round(assemble(x * fp.stationary_density(generator) * dx), 2))
+            0.35
+        """
+        generator = cls.__new__(cls)
+        generator._is_ito = True
+        cls.__init__(generator, V, drift_hamiltonian(drift), half_covariance(sigma), scheme)
+        return generator
 
     def residual(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
@@ -116,6 +146,24 @@ class Generator:
         The scheme's `Problem` gets `max_density`, `constrained`, and `held` as its `dirichlet`.
         """
         given = dict(max_density=max_density, constrained=constrained, dirichlet=held)
+        return self._assembled(u, rho, t, **given)
+
+    def _coefficients(self, t: Constant, rho: Function | None) -> tuple[Hamiltonian, Viscosity]:
+        mesh = self.V.mesh()
+        noise = viscosity_expression(self._given_viscosity, mesh, t, rho)
+        if self._is_ito:
+            noise = continuous(noise, mesh, rho)
+        # Itô's diffusion is div div(ερ), which is this generator's with the drift -div ε.
+        added = (
+            (ufl.div if noise.ufl_shape else ufl.grad)(noise)
+            if self._is_ito and varies(noise)
+            else None
+        )
+        return Hamiltonian(self.hamiltonian, mesh, t, rho, added), Viscosity(noise, mesh, rho)
+
+    def _assembled(
+        self, u: Function | None, rho: Function | None, t: Constant | float, **given: Any
+    ) -> Operator:
         operator = self._unassembled(u, rho, t, **given)
         operator.refresh()
         operator.residual()  # fails now if H is NaN while its derivative is not
@@ -129,7 +177,7 @@ class Generator:
             if field is not None:
                 require_field(field, name, self.V)
         t = t if isinstance(t, ufl.core.expr.Expr) else Constant(t)
-        hamiltonian = Hamiltonian(self.hamiltonian, self.V.mesh(), t, rho)
+        hamiltonian, viscosity = self._coefficients(t, rho)
         if u is None:
             if not hamiltonian.is_linear:
                 raise ValueError(
@@ -137,7 +185,7 @@ class Generator:
                     "pass u=..., or write a given drift b as the Hamiltonian -dot(b, p)"
                 )
             u = Function(self.V, name="value function")
-        problem = Problem(self._edges, hamiltonian, self.viscosity, u, rho, **given)
+        problem = Problem(self._edges, hamiltonian, viscosity.expression, u, rho, **given)
         discretization = discretized(self.scheme, problem)
         adjoint = transpose(linearize(discretization.form, u), self.V)
-        return Operator(discretization, adjoint, self._viscosity)
+        return Operator(discretization, adjoint, viscosity)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, VectorFunctionSpace
 from ufl.algorithms import expand_derivatives
@@ -13,6 +14,8 @@ from ufl.core.expr import Expr
 from ufl.corealg.multifunction import MultiFunction
 
 from .coefficients import as_scalar, call_by_name
+from .discrete.resolution import warn_if_unseen
+from .discrete.sampling import inside_cells, is_polynomial
 from .discrete.watch import data_in
 
 # Lost in any sum with a number that matters, while its power -2 is still finite.
@@ -20,10 +23,15 @@ _NEGLIGIBLE = 1e-150
 
 
 class Hamiltonian:
-    """H(x, p), at the time `t` and the density `rho` where it declares them."""
+    """H(x, p), at the time `t` and the density `rho` where it declares them, plus `added`·p."""
 
     def __init__(
-        self, function: Callable[..., Any], mesh: MeshGeometry, t: Constant, rho: Function | None
+        self,
+        function: Callable[..., Any],
+        mesh: MeshGeometry,
+        t: Constant,
+        rho: Function | None,
+        added: Expr | None = None,
     ) -> None:
         if not callable(function) or isinstance(function, Expr):
             raise TypeError("the Hamiltonian must be a function H(x, p) that returns UFL")
@@ -34,13 +42,17 @@ class Hamiltonian:
             function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho
         )
         self._as_written = as_scalar(value, "Hamiltonian")
+        if added is not None:
+            self._as_written += ufl.dot(added, self._p)
         derivatives = extract_type(expand_derivatives(self._as_written), ufl.classes.Grad)
         if any(_mentions(derivative, self._p) for derivative in derivatives):
             raise ValueError(
                 "the Hamiltonian takes a derivative of p, and so a second one of u; give the "
                 "term -div(ε Du) as the Generator's viscosity"
             )
-        self._value = map_integrand_dags(_ShiftRoots(), self._as_written)
+        self._value = map_integrand_dags(
+            _ShiftRoots(), inside_cells(self._as_written, mesh, [self._p, rho])
+        )
         self._gradient = expand_derivatives(self._differentiate(self._value))
         hessian = expand_derivatives(self._differentiate(self._gradient))
 
@@ -62,6 +74,15 @@ class Hamiltonian:
     def as_written(self) -> tuple[Expr, Expr, Function]:
         """H and D_pH without the shift of their roots, and the Function that stands for p."""
         return self._as_written, self._differentiate(self._as_written), self._p
+
+    def warn_if_unseen(self) -> None:
+        if is_polynomial(self._as_written):
+            return
+        mesh = self._p.function_space().mesh()
+        drift = self._differentiate(map_integrand_dags(_ShiftRoots(), self._as_written))
+        drift = ufl.replace(drift, {self._p: Constant(np.zeros(len(self._p)))})
+        if not is_polynomial(drift):
+            warn_if_unseen(ufl.sqrt(ufl.dot(drift, drift)), mesh, "drift")
 
     def _differentiate(self, expression: Expr) -> Expr:
         p = ufl.variable(self._p)

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, MeshGeometry, TensorFunctionSpace
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, TensorFunctionSpace
 from ufl.core.expr import Expr
 
+from .coefficients import call_by_name
 from .discrete.parallel import anywhere, largest, smallest
+from .discrete.resolution import warn_if_unseen
+from .discrete.sampling import inside_cells
 from .discrete.space import vertex_integral
 from .discrete.watch import Watch
 from .errors import StepError
@@ -20,8 +23,9 @@ _ROUND_OFF = 1e-12
 class Viscosity:
     """`expression` is ε in UFL. The number 0 becomes UFL's zero, which vanishes from forms."""
 
-    def __init__(self, value: Any, mesh: MeshGeometry) -> None:
-        self.expression = _as_expression(value, mesh.geometric_dimension)
+    def __init__(self, given: Expr, mesh: MeshGeometry, rho: Function | None = None) -> None:
+        self._given, self._mesh = given, mesh
+        self.expression = inside_cells(given, mesh, [rho])
         self._comm = mesh.comm
         self._samples = _sampler(self.expression, mesh)
         self._watch = Watch(mesh.comm, self.expression)
@@ -30,6 +34,10 @@ class Viscosity:
     def check(self) -> None:
         """Raise if the viscosity's data have changed to what no noise can have."""
         self._watch.on_change(self._require_valid)
+
+    def warn_if_unseen(self) -> None:
+        size = ufl.tr(self._given) if self._given.ufl_shape else self._given
+        warn_if_unseen(size, self._mesh, "viscosity", may_block=True)
 
     def _require_valid(self) -> None:
         comm, tensors = self._comm, self._samples()
@@ -46,17 +54,17 @@ class Viscosity:
             )
 
 
-def _as_expression(value: Any, size: int) -> Expr:
+def viscosity_expression(value: Any, mesh: MeshGeometry, t: Constant, rho: Function | None) -> Expr:
+    size = mesh.geometric_dimension
+    if callable(value) and not isinstance(value, Expr):
+        value = call_by_name(value, "viscosity", x=SpatialCoordinate(mesh), t=t, rho=rho)
     if isinstance(value, Real):
         value = Constant(value) if value != 0 else ufl.zero()
     elif isinstance(value, list | tuple | np.ndarray):
         value = ufl.as_tensor(value.tolist() if isinstance(value, np.ndarray) else value)
     wanted = f"the viscosity must be a number, or a scalar or {size}×{size} tensor in UFL"
     if not isinstance(value, Expr):
-        raise ValueError(
-            f"{wanted}, not a {type(value).__name__}; write one that varies with "
-            "SpatialCoordinate(mesh)"
-        )
+        raise ValueError(f"{wanted}, not a {type(value).__name__}")
     if value.ufl_shape not in ((), (size, size)):
         raise ValueError(
             f"{wanted}, not of the shape {value.ufl_shape}; for one value along each axis, use "

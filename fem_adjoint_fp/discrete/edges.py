@@ -19,17 +19,26 @@ from ufl.core.expr import Expr
 from . import cells
 from .graph import Graph
 from .parallel import Numbering
-from .space import Integral, cell_vertices, lumped_mass, vertex_measure
+from .space import Integral, Weight, WeightedMeasure, cell_vertices, vertex_measure
 
 
 class Edges:
-    """The graph of the mesh's edges, and of `far_pairs` of global vertex numbers if given."""
+    """The graph of the mesh's edges, and of `far_pairs` of global vertex numbers if given.
 
-    def __init__(self, V: Space, far_pairs: np.ndarray | None = None) -> None:
+    `dx` and `mass` have the `weight`.
+    """
+
+    def __init__(
+        self, V: Space, far_pairs: np.ndarray | None = None, weight: Weight | None = None
+    ) -> None:
         self.V = V
         self.mesh = V.mesh()
         self.comm = self.mesh.comm
-        self.mass = lumped_mass(V)
+        self.weight = 1 if weight is None else weight.given
+        self.is_weighted, self.dx = weight is not None, vertex_measure(V)
+        if weight is not None:
+            self.dx = WeightedMeasure(self.dx, weight.lumped)
+        self.mass = self.integral(ufl.as_ufl(1.0))().copy()
         self.dimension = dimension = self.mesh.topological_dimension
         self.cell_space = TensorFunctionSpace(self.mesh, "DG", 0, shape=(dimension + 1, dimension))
 
@@ -46,7 +55,12 @@ class Edges:
         # The mesh size, as a share of the domain's.
         self.relative_size = self.graph.numbering.total ** (-1 / dimension)
 
-    def assembler(self, bilinear: ufl.Form) -> Callable[[], np.ndarray]:
+    def integral(self, integrand: Expr, W: Space | None = None) -> Integral:
+        """`mass` times the value of `integrand` at each vertex."""
+        W = W or self.V
+        return Integral(ufl.inner(integrand, TestFunction(W)) * self.dx, W)
+
+    def assembler(self, bilinear: ufl.Form) -> "Collector":
         """A function that gives the entries (i, j) of a form of cell integrals, for each edge.
 
         It is several times faster than assembling a matrix: the hat functions replace the
@@ -54,7 +68,7 @@ class Edges:
         """
         bilinear = expand_derivatives(bilinear)
         if bilinear.empty():
-            return lambda: np.zeros(self.graph.size)
+            return Collector(self.graph, lambda: np.zeros(self.cell_pairs))
         test, trial = bilinear.arguments()
         hats = cells.hat_functions(self.mesh)
         entries = [
@@ -70,17 +84,20 @@ class Edges:
         ends = cells.edge_ends(self.dimension)
         return sum(slots[int(i), int(m)] * hats[i] for i, m in np.argwhere(ends == j))
 
-    def collector(self, form: ufl.Form) -> Callable[[], np.ndarray]:
+    def collector(self, form: ufl.Form) -> "Collector":
         """A function that assembles a 1-form on `cell_space` and sums it over each edge."""
-        integral = Integral(form, self.cell_space)
-        return lambda: self.graph.collect(integral().reshape(-1))
+        return Collector(self.graph, Integral(form, self.cell_space))
 
     def in_cells(self, edge_values: np.ndarray) -> Function:
         """Each edge's value, shared equally among the cells around it."""
-        shares = self.graph.spread(edge_values / np.maximum(self._cells_around, 1))
         weights = Function(self.cell_space)
-        weights.dat.data_wo.reshape(-1)[:] = shares[: self.cell_pairs]
+        weights.dat.data_wo.reshape(-1)[:] = self.cell_shares(edge_values).ravel()
         return weights
+
+    def cell_shares(self, edge_values: np.ndarray) -> np.ndarray:
+        """The same as an array, with a row for each cell."""
+        shares = self.graph.spread(edge_values / np.maximum(self._cells_around, 1))
+        return shares[: self.cell_pairs].reshape(-1, self.dimension * (self.dimension + 1))
 
     def drop_form(self, weights: np.ndarray, u: Function) -> ufl.Form:
         """The 1-form Σ_ij weights_ij (u_i - u_j) v_i."""
@@ -111,9 +128,23 @@ class Edges:
     @cached_property
     def consistent_mass(self) -> np.ndarray:
         """∫ φ_i φ_j dx, for each edge (i, j)."""
-        entries = self.assembler(TrialFunction(self.V) * TestFunction(self.V) * ufl.dx(degree=2))()
+        product = self.weight * TrialFunction(self.V) * TestFunction(self.V)
+        entries = self.assembler(product * ufl.dx(degree=4 if self.is_weighted else 2))()
         return (entries + self.graph.reversed(entries)) / 2
 
     @cached_property
     def _cells_around(self) -> np.ndarray:
         return self.graph.collect(np.ones(self.cell_pairs)).astype(np.uint16)
+
+
+class Collector:
+    """Assembles values for the `pairs` of vertices in each cell, and sums them over each edge."""
+
+    pairs: np.ndarray
+
+    def __init__(self, graph: Graph, assemble: Callable[[], np.ndarray]) -> None:
+        self._graph, self._assemble = graph, assemble
+
+    def __call__(self) -> np.ndarray:
+        self.pairs = self._assemble().reshape(-1)
+        return self._graph.collect(self.pairs)

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 
 from .compiled import kernel
-from .parallel import Halo, Numbering, Route
+from .parallel import Halo, Numbering, Route, anywhere
 
 
 class Graph:
@@ -98,6 +98,17 @@ class Graph:
         """Σ_j weights_ij (values_i - values_j)."""
         return _weighted_drop(self.offsets, self.columns, weights, self.halo.extend(values))
 
+    def reaching(self, marks: np.ndarray, is_open: np.ndarray) -> np.ndarray:
+        """Marks the vertices from which open edges lead to a marked one."""
+        is_open, marks = 1.0 * is_open, marks.copy()
+        leads_here = self.reversed(is_open)
+        while True:
+            _flood(self.offsets, self.columns, leads_here, marks)
+            beside = self.row_sums(is_open * self.at_end(1.0 * marks)) > 0
+            if not anywhere(self.comm, beside & ~marks):
+                return marks
+            marks |= beside
+
     def _deliver(self, pair_values: np.ndarray) -> np.ndarray:
         given = self._foreign_pairs < len(pair_values)
         outgoing = np.zeros(len(given))
@@ -112,6 +123,20 @@ class Graph:
 def _add_at(target: np.ndarray, positions: np.ndarray, values: np.ndarray) -> None:
     for k in range(len(values)):
         target[positions[k]] += values[k]
+
+
+@numba.njit(cache=True)
+def _flood(
+    offsets: np.ndarray, columns: np.ndarray, is_open: np.ndarray, marks: np.ndarray
+) -> None:
+    stack = list(np.flatnonzero(marks))
+    while stack:
+        i = stack.pop()
+        for k in range(offsets[i], offsets[i + 1]):
+            j = np.int64(columns[k])
+            if is_open[k] and j < len(marks) and not marks[j]:
+                marks[j] = True
+                stack.append(j)
 
 
 @numba.njit(cache=True)

@@ -90,11 +90,11 @@ class EdgeSolver(EdgeMatrix):
         # Firedrake's own solve() costs milliseconds, and leaves its KSP ready for direct use.
         self.solver.ksp.setOperators(self.mat)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray, transposed: bool = False) -> np.ndarray:
         ksp = self.solver.ksp
         self._right.array[:] = right
         with self.solver.inserted_options():
-            ksp.solve(self._right, self._solution)
+            (ksp.solveTranspose if transposed else ksp.solve)(self._right, self._solution)
         if ksp.getConvergedReason() < 0:
             raise ConvergenceError(
                 f"the linear solve failed with {reason_name(ksp)} after "

@@ -34,8 +34,23 @@ class Rates:
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
 
+    def toward(self, other: "Rates", symmetric: np.ndarray) -> "Rates":
+        """These where the shares `symmetric` are 0, and `other` where they are 1."""
+        if other is self:
+            return self
+        rest = 1 - symmetric
+        return Rates(
+            self.graph,
+            rest * self.incoming + symmetric * other.incoming,
+            rest * self.outgoing + symmetric * other.outgoing,
+        )
+
     def minus(self, other: "Rates") -> "Rates":
         return Rates(self.graph, self.incoming - other.incoming, self.outgoing - other.outgoing)
+
+    def onto(self, marks: np.ndarray) -> np.ndarray:
+        """The rate of the jumps from each vertex to the marked ones."""
+        return self.graph.row_sums(self.outgoing * self.graph.at_end(1.0 * marks))
 
     def fluxes(self, density: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The net flux from j into i, for each edge (i, j)."""

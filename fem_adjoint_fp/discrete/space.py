@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -41,6 +42,27 @@ def require_field(field: Function, name: str, V: Space | None = None) -> None:
 def vertex_measure(V: Space) -> ufl.Measure:
     """`dx` with the vertices of each cell as quadrature points, which lumps the mass."""
     return ufl.dx(domain=V.mesh(), scheme="KMV", degree=1)
+
+
+class Weight(NamedTuple):
+    """A factor of every integral: as it was `given`, and `lumped` for the vertex quadrature."""
+
+    given: ufl.core.expr.Expr
+    lumped: ufl.core.expr.Expr
+
+
+class WeightedMeasure(ufl.Measure):
+    """A `measure` whose integrands are multiplied by `weight`."""
+
+    def __init__(self, measure: ufl.Measure, weight: ufl.core.expr.Expr) -> None:
+        super().__init__("cell", measure.ufl_domain(), measure.subdomain_id(), measure.metadata())
+        self._measure, self._weight = measure, weight
+
+    def reconstruct(self, *arguments: Any, **options: Any) -> "WeightedMeasure":
+        return WeightedMeasure(self._measure.reconstruct(*arguments, **options), self._weight)
+
+    def __rmul__(self, integrand: Any) -> ufl.Form:
+        return (integrand * self._weight) * self._measure
 
 
 class Integral:

@@ -5,10 +5,13 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 from firedrake import Constant, Function
+from firedrake.functionspaceimpl import WithGeometry as Space
 from mpi4py import MPI
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .parallel import anywhere
+
+_DERIVATION = "_fem_adjoint_fp_derivation"
 
 
 def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Constant]:
@@ -43,12 +46,15 @@ class Watch:
         # A Function or a Constant keeps its array for life.
         self._arrays = [part.data_ro for watched in self._watched for part in watched.dat]
         self._seen: list[np.ndarray] | None = None
+        self._derived = [vars(f)[_DERIVATION] for f in self._watched if _DERIVATION in vars(f)]
 
     def __contains__(self, item: object) -> bool:
-        return any(item is watched for watched in self._watched)
+        is_watched = any(item is watched for watched in self._watched)
+        return is_watched or any(item in inputs for inputs, _ in self._derived)
 
     def on_change(self, update: Callable[[], object]) -> bool:
         """Call `update` unless it has succeeded with these values; return whether it was called."""
+        self.update_derived()
         if self._seen is not None:
             differs = any(map(_differ, self._arrays, self._seen))
             if not self._arrays or not anywhere(self._comm, differs):
@@ -61,5 +67,24 @@ class Watch:
             raise
         return True
 
+    def update_derived(self) -> None:
+        for inputs, store in self._derived:
+            inputs.on_change(store)
+
     def forget(self) -> None:
         self._seen = None
+
+
+def derived(W: Space, source: ufl.core.expr.Expr, compute: Callable[[], np.ndarray]) -> Function:
+    """Values computed from the data in `source`. Any `Watch` of them keeps them current."""
+    function = Function(W)
+    values = function.dat
+
+    def store() -> None:
+        values.data_wo[:] = compute().reshape(values.data_ro.shape)
+
+    # Firedrake builds copies with a Function's own type, so a subclass would not do.
+    inputs = Watch(W.mesh().comm, source)
+    vars(function)[_DERIVATION] = inputs, store
+    inputs.on_change(store)
+    return function

@@ -1,12 +1,11 @@
 """A user's boundary conditions on the mesh, for models, stationary solvers and games alike."""
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from firedrake import Constant, DirichletBC, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
@@ -17,27 +16,35 @@ from ..boundary import (
     Conditions,
     Inflow,
     Open,
+    Region,
     StateConstraint,
     Where,
-    boundary_vertices,
+    marked_regions,
     named_facets,
-    named_regions,
+    region_indicators,
     split_regions,
 )
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere
-from ..discrete.watch import Watch
-from ..errors import StepError
 from ..generator import Generator
 from ..meshing.names import boundary_ids
 from ..schemes.base import ValueOperator
 from ..schemes.operator import Operator
+from .dirichlet import AbsorbingDirichlet, Dirichlet, GivenDirichlet, ZeroDirichlet, marked
 
 FOR_DENSITY = (Absorbing, Inflow, DirichletBC)
 FOR_GAME = (*FOR_DENSITY, StateConstraint)
 FOR_VALUE = (Absorbing, StateConstraint, DirichletBC, Open)
 # The exits of a game are those of its density, and a density cannot come back over an open edge.
 FOR_VALUE_OF_GAME = (StateConstraint, DirichletBC)
+
+
+class ExitPart(NamedTuple):
+    """An `Absorbing` condition, the labels of its parts, and the indicators of its regions."""
+
+    bc: Absorbing
+    labels: set[str]
+    regions: dict[str, Expr]
 
 
 class BoundaryConditions:
@@ -62,7 +69,9 @@ class BoundaryConditions:
         self._V = V
         self._bcs = for_rho = _checked(bcs, V, allowed, unknown)
         for_u = _checked(value_bcs, V, allowed_for_value, "the value function")
+        _require_plain_exits(for_u)
         self.absorbing = _absorbing_facets(V, for_rho)
+        self.exit_parts = list(_exit_parts(V, for_rho))
         self.inflows = [bc for bc in for_rho if isinstance(bc, Inflow)]
         self.density, self.value = (
             _dirichlet(V, for_rho, {}),
@@ -76,7 +85,9 @@ class BoundaryConditions:
 
     @classmethod
     def of_game(cls, V: Space, bcs: Conditions, value_bcs: Conditions) -> "BoundaryConditions":
-        return cls(V, bcs, value_bcs, FOR_GAME, allowed_for_value=FOR_VALUE_OF_GAME)
+        conditions = cls(V, bcs, value_bcs, FOR_GAME, allowed_for_value=FOR_VALUE_OF_GAME)
+        _require_plain_exits(conditions._bcs)
+        return conditions
 
     def operator(
         self,
@@ -85,11 +96,11 @@ class BoundaryConditions:
         rho: Function | None,
         t: Constant,
         max_density: float | None = None,
+        is_game: bool = False,
     ) -> Operator:
         """The generator under these conditions."""
-        return generator.operator(
-            u, rho, t, max_density=max_density, constrained=self._constrained, held=self.dirichlet
-        )
+        given = dict(max_density=max_density, constrained=self._constrained, is_game=is_game)
+        return generator._assembled(u, rho, t, dirichlet=self.dirichlet, **given)
 
     def value_operator(
         self, generator: Generator, u: Function, rho: Function | None, t: Constant, order: int
@@ -98,7 +109,12 @@ class BoundaryConditions:
         given = dict(constrained=self._constrained, open=self._open, dirichlet=self.dirichlet)
         return generator._unassembled(u, rho, t, **given).for_values(order)
 
-    def density_dirichlet(self, viscosity: Expr) -> list["Dirichlet"]:
+    @property
+    def labels(self) -> set[str]:
+        """Those of all `Absorbing` boundaries and regions."""
+        return {label for part in self.exit_parts for label in part.labels}
+
+    def density_dirichlet(self, viscosity: Expr) -> list[Dirichlet]:
         """All that hold for a density which is stepped in time."""
         zeros = [AbsorbingDirichlet(*boundary, viscosity) for boundary in self.absorbing.items()]
         return [*zeros, *self.density]
@@ -137,91 +153,6 @@ class BoundaryConditions:
         return {key: part.measure > 0 for key, part in _absorbing_facets(self._V, others).items()}
 
 
-class Dirichlet:
-    """Prescribed `values` at `vertices`, on the boundary `label`."""
-
-    label: str
-    vertices: np.ndarray
-    values: np.ndarray
-
-    def refresh(self) -> bool:
-        """Follow the data; return whether `vertices` may have changed."""
-        raise NotImplementedError
-
-    def impose(self, values: np.ndarray) -> np.ndarray:
-        """Set the present values, and return the change at `vertices`."""
-        self.refresh()
-        change = self.values - values[self.vertices]
-        values[self.vertices] = self.values
-        return change
-
-
-class ZeroDirichlet(Dirichlet):
-    def __init__(self, label: str, marks: np.ndarray) -> None:
-        self.label, self.vertices = label, np.flatnonzero(marks)
-        self.values = np.zeros(len(self.vertices))
-
-    def refresh(self) -> bool:
-        return False
-
-
-class GivenDirichlet(Dirichlet):
-    def __init__(self, bc: DirichletBC) -> None:
-        V = bc.function_space()
-        self.label = "+".join(boundary_ids(V.mesh(), bc.sub_domain))
-        self.vertices = np.flatnonzero(boundary_vertices(V, bc.sub_domain))
-        self._bc = bc
-        self._comm = V.mesh().comm
-        self._field = Function(V)
-        self._given = None
-
-    def refresh(self) -> bool:
-        # Reading `function_arg` interpolates it anew, which costs more than a small step.
-        if self._given is not self._bc._function_arg:
-            self._given = self._bc._function_arg
-            self._watch = Watch(self._comm, ufl.as_ufl(self._bc._original_arg))
-        self._watch.on_change(self._read)
-        return False
-
-    def _read(self) -> None:
-        data = self._bc.function_arg
-        if isinstance(data, ufl.classes.ConstantValue):
-            self.values = np.full(len(self.vertices), float(data))
-        else:
-            if data.function_space() != self._field.function_space():
-                data = self._field.assign(data)
-            self.values = data.dat.data_ro[self.vertices]
-        if anywhere(self._comm, ~np.isfinite(self.values)):
-            raise StepError(f"the DirichletBC on {self.label} evaluates to NaN or infinity")
-
-
-class AbsorbingDirichlet(Dirichlet):
-    """ρ = 0 on the part of an absorbing boundary that noise can cross, and on inner curves."""
-
-    def __init__(self, label: str, facets: Facets, viscosity: Expr) -> None:
-        self.label = label
-        size = ufl.tr(viscosity) if viscosity.ufl_shape else viscosity
-        self._across = facets.integral(lambda normal: ufl.dot(viscosity * normal, normal))
-        self._size = facets.integral(lambda _: size)
-        self._inner = (facets - Facets.exterior(facets.V)).measure > 0
-        self._watch = Watch(facets.V.mesh().comm, viscosity)
-
-    def refresh(self) -> bool:
-        return self._watch.on_change(self._find_vertices)
-
-    def _find_vertices(self) -> None:
-        self.vertices = np.flatnonzero((self._across() > 1e-12 * self._size()) | self._inner)
-        self.values = np.zeros(len(self.vertices))
-
-
-def marked(conditions: Iterable[Dirichlet], size: int) -> np.ndarray:
-    """Marks the vertices of any of the conditions."""
-    marks = np.zeros(size, dtype=bool)
-    for bc in conditions:
-        marks[bc.vertices] = True
-    return marks
-
-
 def _checked(bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str) -> list[Condition]:
     """`bcs` as a list, if each is of a kind that makes sense for this unknown."""
     conditions = [bcs] if isinstance(bcs, Condition | str | type) else list(bcs or ())
@@ -239,13 +170,34 @@ def _checked(bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str)
     return conditions
 
 
+def _require_plain_exits(conditions: Iterable[Condition]) -> None:
+    for bc in conditions:
+        if isinstance(bc, Absorbing) and (bc.rate is not None or bc.restart is not None):
+            raise ValueError(
+                "an Absorbing with a rate or a restart is for a density without a game"
+            )
+
+
+def _exit_parts(V: Space, conditions: Sequence[Condition]) -> Iterator[ExitPart]:
+    """The regions that have no name are numbered through all conditions."""
+    regions: list[Region] = []
+    for bc in (bc for bc in conditions if isinstance(bc, Absorbing)):
+        boundaries, own = split_regions(bc.where)
+        earlier, regions = region_indicators(V, regions), regions + own
+        found = {
+            key: item for key, item in region_indicators(V, regions).items() if key not in earlier
+        }
+        labels = set() if boundaries is None else set(boundary_ids(V.mesh(), boundaries))
+        yield ExitPart(bc, labels | set(found), found)
+
+
 def _dirichlet(
     V: Space, conditions: Sequence[Condition], zeros: dict[str, Facets]
 ) -> list[Dirichlet]:
     """0 on `zeros` and in absorbing regions, and then the given values, which win over that."""
-    absorbing = [split_regions(bc.where)[1] for bc in conditions if isinstance(bc, Absorbing)]
+    parts = [part for part in _exit_parts(V, conditions) if part.bc.rate is None]
     marks = {label: facets.measure > 0 for label, facets in zeros.items()}
-    marks |= named_regions(V, sum(absorbing, []))
+    marks |= marked_regions(V, {key: item for part in parts for key, item in part.regions.items()})
     given = [GivenDirichlet(bc) for bc in conditions if isinstance(bc, DirichletBC)]
     return [*(ZeroDirichlet(*item) for item in marks.items()), *given]
 
@@ -276,10 +228,13 @@ def _absorbing_facets(
     """The facets of each `Absorbing` boundary by label, less those with another condition."""
     wheres = [bc.where for bc in conditions if isinstance(bc, others)]
     wheres += [bc.sub_domain for bc in conditions if isinstance(bc, DirichletBC)]
+    walls = [bc for bc in conditions if isinstance(bc, Absorbing) and bc.rate is not None]
+    wheres += [where for bc in walls if (where := split_regions(bc.where)[0]) is not None]
     taken = _all_facets(V, wheres)
     found: dict[str, Facets] = {}
     for bc in conditions:
-        if isinstance(bc, Absorbing) and (where := split_regions(bc.where)[0]) is not None:
+        is_exit = isinstance(bc, Absorbing) and bc.rate is None
+        if is_exit and (where := split_regions(bc.where)[0]) is not None:
             for label, facets in named_facets(V, where, taken).items():
                 found.setdefault(label, facets)
                 taken = facets if taken is None else facets | taken

@@ -9,7 +9,7 @@ from firedrake import Constant, Function
 from ..coefficients import Data, Term, pointwise_derivative
 from ..discrete.edges import Edges
 from ..discrete.parallel import anywhere
-from ..discrete.space import Integral, vertex_integral
+from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
 
@@ -60,13 +60,11 @@ class Cost:
 
     @cached_property
     def _integral(self) -> Integral:
-        return vertex_integral(self.term.expression, self._edges.V)
+        return self._edges.integral(self.term.expression)
 
     @cached_property
     def _slope(self) -> Integral:
-        return vertex_integral(
-            pointwise_derivative(self.term.expression, self._field), self._edges.V
-        )
+        return self._edges.integral(pointwise_derivative(self.term.expression, self._field))
 
 
 class Obstacle(Cost):

@@ -14,16 +14,20 @@ from firedrake import Constant, Function, VectorFunctionSpace
 from mpi4py import MPI
 
 from ..coefficients import Data
+from ..discrete.chain import Loop
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
-from ..discrete.space import Integral, vertex_integral
+from ..discrete.space import Integral
 from ..errors import NegativeDensity, StepError
 from ..schemes.operator import Operator
-from .conditions import BoundaryConditions, Dirichlet, marked
+from .conditions import BoundaryConditions
+from .dirichlet import Dirichlet, marked
 from .flux_correction import FluxCorrection
-from .fluxes import Flux, Fluxes, FreeOutflow, prescribed_fluxes
+from .fluxes import Flux, Fluxes, FreeOutflow, Reentry, leaks, prescribed_fluxes
+from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
+_RESOLVED_GROWTH = 0.08
 _UNDERFLOW = float(np.finfo(float).tiny) / ROUND_OFF
 
 
@@ -33,14 +37,14 @@ def is_negative(lowest: float, highest: float, tolerance: float = ROUND_OFF) -> 
 
 
 class MassBudget:
-    """The `outflow` through each boundary, and the mass `produced` by the source.
+    """The `outflow` through each boundary, and the mass `produced` by sources and restarts.
 
     An array of the mass that entered on this rank has an entry for each of `labels`.
     """
 
-    def __init__(self, comm: MPI.Comm, labels: Iterable[str | None]) -> None:
+    def __init__(self, comm: MPI.Comm, labels: Iterable[str | Reentry | None]) -> None:
         self._comm, self.labels = comm, list(dict.fromkeys(labels))
-        self.outflow = {label: 0.0 for label in self.labels if label is not None}
+        self.outflow = {label: 0.0 for label in self.labels if isinstance(label, str)}
         self.produced = 0.0
 
     def by_label(
@@ -53,10 +57,10 @@ class MassBudget:
 
     def book(self, entered: np.ndarray) -> None:
         for label, mass in zip(self.labels, entered, strict=True):
-            if label is None:
-                self.produced += total(self._comm, mass)
-            else:
+            if isinstance(label, str):
                 self.outflow[label] -= total(self._comm, mass)
+            else:
+                self.produced += total(self._comm, mass)
 
 
 class DensityEquation:
@@ -78,6 +82,7 @@ class DensityEquation:
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
         self.comm = self.graph.comm
         self.fluxes = Fluxes(fluxes, len(self.mass))
+        self.reentries = [flux for flux in self.fluxes if isinstance(flux, Reentry)]
         self._openings: list[Flux | Dirichlet] = [*self.fluxes, *conditions]
         self.budget = MassBudget(self.comm, (opening.label for opening in self._openings))
         self.is_closed = not self._openings
@@ -94,8 +99,17 @@ class DensityEquation:
         source: Data | None,
     ) -> "DensityEquation":
         problem = operator.problem
-        fluxes = [FreeOutflow(*boundary, problem) for boundary in bcs.absorbing.items()]
-        given = prescribed_fluxes(operator.edges.V, problem.rho, t, bcs.inflows, source)
+        fluxes: list[Flux] = [FreeOutflow(*boundary, problem) for boundary in bcs.absorbing.items()]
+        returning: set[str] = set()
+        for bc, labels, regions in bcs.exit_parts:
+            if bc.rate is not None:
+                fluxes += leaks(operator.edges, problem.rho, t, bc, regions)
+            if bc.restart is not None:
+                fluxes.append(
+                    Reentry(labels - returning, bc.restart, operator.edges, bcs.dirichlet)
+                )
+            returning |= labels
+        given = prescribed_fluxes(operator.edges, problem.rho, t, bcs.inflows, source)
         return cls(operator, order, [*fluxes, *given], bcs.density_dirichlet(problem.viscosity))
 
     def refresh(self) -> None:
@@ -109,6 +123,30 @@ class DensityEquation:
             self.loss = self.fluxes.loss()
             self.dirichlet = marked(self.conditions, len(self.mass))
             self.safe_step = self._safe_step()
+            if self.reentries:
+                for flux, loop in zip(self.reentries, self.exits(self._rates)[2], strict=True):
+                    flux.rates = loop.rates
+
+    def exits(self, rates: Rates) -> tuple[np.ndarray, np.ndarray, list[Loop]]:
+        """For a `Chain`: the rate of leaving for good, the vertices `dirichlet`, and the loops."""
+        ways = {label: k for k, flux in enumerate(self.reentries, 1) for label in flux.exits}
+        losses = np.zeros((1 + len(self.reentries), len(self.mass)))
+        for flux in self.fluxes:
+            losses[ways.get(flux.label, 0), flux.vertices] += flux.loss
+        if self.conditions:
+            taken = np.full(len(self.mass), -1)
+            for bc in reversed(self.conditions):  # The first to impose its value books the mass.
+                taken[bc.vertices] = ways.get(bc.label, 0)
+            losses += [rates.onto(taken == way) for way in range(len(losses))]
+            losses[:, self.dirichlet] = 0
+        loops = [
+            Loop(loss, flux.shares) for loss, flux in zip(losses[1:], self.reentries, strict=True)
+        ]
+        return losses[0], self.dirichlet, loops
+
+    def begin_step(self) -> None:
+        if self.order == 2:
+            self.correction.is_following = False
 
     def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
         """Write a forward Euler step from `density` to `out`, and return the mass that entered."""
@@ -129,6 +167,17 @@ class DensityEquation:
         """Set the Dirichlet values, and return the mass that this adds."""
         added = [bc.impose(density) * self.mass[bc.vertices] for bc in self.conditions]
         return self.budget.by_label(self.conditions, added)
+
+    def close_loops(self, density: np.ndarray | None, entered: np.ndarray) -> np.ndarray:
+        """Put back what left by a limited flux or stood on an exit, beyond what the rates say."""
+        labels = self.budget.labels
+        for flux in self.reentries:
+            loop = [labels.index(label) for label in (flux, *flux.exits) if label in labels]
+            missing = -total(self.comm, entered[loop]) * flux.shares
+            entered[loop[0]] += missing.sum()
+            if density is not None:
+                density += missing / self.mass
+        return entered
 
     def check(self, density: np.ndarray, tolerance: float = ROUND_OFF) -> None:
         """Raise if `density` is out of range. Flush its underflow to 0, as some compilers do."""
@@ -156,27 +205,50 @@ class DensityEquation:
         return np.where(self.dirichlet, 0, rate)
 
     def preferred_step(self, implicit: bool) -> float:
-        """A step that keeps the guarantees, and resolves the drift, growth and decay."""
+        """A step that keeps the guarantees, and resolves the drift and growth."""
         if implicit:
             step = self.operator.shortest_time(self.operator.resolving_rates(), self.dirichlet)
         else:  # Free space can leave a vertex up to twice as fast as agents do.
             step = self.safe_step * (0.9 if self.max_density is None else 0.45)
-        if self.fluxes.depend_on_density:
-            response = self.fluxes.summed(flux.response for flux in self.fluxes)
-            step = min(step, 0.02 * self.order**2 * self.operator.shortest_time(response))
-        return step
+        return min(step, self.growth_step(np.inf))
+
+    def growth_step(self, horizon: float) -> float:
+        """A small seed must grow at the right rate, though its error is still too small to see."""
+        growth = self.fluxes.summed(flux.growth for flux in self.fluxes) if self.fluxes else None
+        if growth is None or not anywhere(self.comm, growth > 0):
+            return np.inf
+        density = self.field.dat.data_ro
+        is_seed = density > 1e-30 * largest(self.comm, density)
+        actual = self.mass * np.abs(self.rate(density)) / np.where(is_seed, density, np.inf)
+        return _RESOLVED_GROWTH * self.operator.shortest_time(np.minimum(growth, actual))
+
+    def size(self, density: np.ndarray) -> float:
+        return total(self.comm, self.mass @ np.abs(density))
+
+    def relative(self, difference: np.ndarray, size: float) -> float:
+        return (
+            self.size(np.where(self.dirichlet, 0, difference) if self.conditions else difference)
+            / size
+        )
 
     @property
     def is_nonlinear(self) -> bool:
         return self.fluxes.depend_on_density or self.operator.follows(self.field)
 
-    def follows(self, data: Constant) -> bool:
-        return self.operator.follows(data) or any(flux.follows(data) for flux in self.fluxes)
+    def signals(self, clock: Constant) -> list[Signal]:
+        edges, problem = self.operator.edges, self.operator.problem
+        level = Constant(np.ones(edges.mesh.geometric_dimension))
+        drift = self._drift() + problem.hamiltonian.gradient(level) / 3  # u may still be flat
+        return [
+            *signals_of([drift, problem.viscosity], edges, clock),
+            *(signal for flux in self.fluxes for signal in flux.signals(clock, self.mass)),
+            *(signal for bc in self.conditions for signal in bc.signals(edges, clock)),
+        ]
 
     @cached_property
     def correction(self) -> FluxCorrection:
         """The way to second order from the present matrix."""
-        return self.correction_type(self.operator, self.loss, self.dirichlet)
+        return self.correction_type(self.operator, self.loss, self.dirichlet, self.order)
 
     def velocity(self) -> Function:
         """The drift, averaged around each vertex."""
@@ -188,7 +260,7 @@ class DensityEquation:
     @cached_property
     def _velocity(self) -> tuple[Function, Integral]:
         W = VectorFunctionSpace(self.operator.edges.mesh, "CG", 1)
-        return Function(W, name="velocity"), vertex_integral(self._drift(), W)
+        return Function(W, name="velocity"), self.operator.edges.integral(self._drift(), W)
 
     def _drift(self) -> ufl.core.expr.Expr:
         return -self.operator.problem.hamiltonian.gradient(ufl.grad(self.operator.u))

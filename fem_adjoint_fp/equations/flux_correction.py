@@ -11,7 +11,7 @@ import numpy as np
 
 from ..discrete.compiled import kernel
 from ..discrete.graph import Graph
-from ..discrete.parallel import largest, smallest
+from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.rates import Rates
 from ..schemes.operator import Operator
 
@@ -19,6 +19,7 @@ from ..schemes.operator import Operator
 _MARGIN = 1 - 2e-15
 # Cutting only the excess leaves no slack for the neighbours' cuts, and takes ten times the passes.
 _OVERCUT = 1.5
+_DIFFUSIVE = 0.1  # the drift's rate over the diffusion's, which is half the Péclet number
 
 
 @dataclass
@@ -38,33 +39,69 @@ class FluxCorrection:
     """The Galerkin operator and mass, where the drift and the density are smooth enough for them.
 
     Attributes:
-        rates: Of second order, and not monotone.
+        rates: Of that `order`; at 2 they are not monotone.
         coupling: The entries of the mass matrix off its diagonal; None for a lumped mass.
         growth: The rate at which a constant density would grow: -div b.
+        is_following: Unset it to have the next `apply` follow its density.
         diffusion: The rate at which noise moves an agent from each vertex.
     """
 
-    def __init__(self, operator: Operator, loss: np.ndarray, dirichlet: np.ndarray) -> None:
+    def __init__(
+        self, operator: Operator, loss: np.ndarray, dirichlet: np.ndarray, order: int
+    ) -> None:
         self._operator, self._monotone, self._dirichlet = operator, operator.rates, dirichlet
         self._graph, self._mass = graph, mass = operator.edges.graph, operator.edges.mass
         self.has_waves = operator.problem.hamiltonian.depends_on_density
         net = graph.row_sums(self._monotone.incoming - self._monotone.outgoing)
         self.growth, drift = (net - loss) / mass, operator.drift_rates()
+        self._order, self.trust = order, np.empty(0)
+        self._stable: tuple[float, np.ndarray] | None = None
+        self.rates = self._monotone
+        self.coupling: np.ndarray | None = None
+        if order == 2:
+            self._static_trust = trust = self._trust(loss, drift)
+            self.follow(None)
+            self.coupling = self._coupling(trust * self._dispersion(drift))
+        self.diffusion = self.rates.spreading() / mass
+        self.is_following = False
+
+    def _trust(self, loss: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        operator, mass = self._operator, self._mass
         # Where agents pile up within a cell or two, as at a wall, central fluxes oscillate.
         throughput = drift + 3 * operator.diffusion_rates() + loss + np.finfo(float).tiny
         trust = np.clip(1.5 - 5 * np.abs(self.growth) * mass / throughput, 0, 1)
-        trust[dirichlet] = 0
+        trust[self._dirichlet] = 0
         if self.has_waves and (rho := operator.problem.rho) is not None:
             trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))
-        trust = graph.least_of_ends(trust)
-        self.coupling = self._coupling(trust)
-        self.rates = operator.accurate_rates(trust)
-        self.diffusion = self.rates.spreading() / mass
-        self._stable: tuple[float, np.ndarray] | None = None
+        return self._graph.least_of_ends(trust)
+
+    def _dispersion(self, drift: np.ndarray) -> np.ndarray:
+        """0 where monotone diffusion dominates. A consistent mass gains nothing there, and its
+        undershoots would keep the limiter at work."""
+        operator = self._operator
+        unsafe = drift + self._monotone.spreading() - self.rates.spreading()
+        with np.errstate(all="ignore"):
+            ratio = np.fmin(unsafe / operator.diffusion_rates() / _DIFFUSIVE, 2)
+        return -self._graph.least_of_ends(-np.maximum(ratio - 1, 0))
+
+    def follow(self, density: np.ndarray | None) -> bool:
+        """Return to the fitted rates where `density` is in balance; say if `rates` changed."""
+        if self._order == 1:
+            return False
+        carried = self._operator.discretization.carried(density)
+        trust = self._static_trust if carried is None else self._static_trust * carried
+        if not anywhere(self._graph.comm, not np.array_equal(trust, self.trust)):
+            return False
+        self.trust, self.rates = trust, self._operator.accurate_rates(trust)
+        self.__dict__.pop("_difference", None)
+        return True
 
     def apply(self, density: np.ndarray, stepped: np.ndarray, dt: float) -> None:
         """Move the monotone step `stepped` toward a Galerkin step, within its neighbours' range."""
         graph = self._graph
+        if not self.is_following:
+            self.is_following = True
+            self.follow(density)
         moved = self._difference.fluxes(density, out=self._moved)
         if self.coupling is None:
             moved *= dt
@@ -78,7 +115,8 @@ class FluxCorrection:
         zalesak_limiter(graph, self._mass, stepped, moved, bounds)
 
     def _coupling(self, trust: np.ndarray) -> np.ndarray | None:
-        return trust * self._operator.edges.consistent_mass
+        is_used = anywhere(self._graph.comm, trust > 0)
+        return trust * self._operator.edges.consistent_mass if is_used else None
 
     def _bounds(self, density: np.ndarray, stepped: np.ndarray, dt: float) -> Bounds:
         # A drift that compresses the density makes true new extrema, unless it yields to waves.

@@ -1,44 +1,48 @@
 """Sources and boundary fluxes: the mass that enters or leaves a density at a rate."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function
-from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
-from ..boundary import Inflow, named_facets
+from ..boundary import Absorbing, Inflow, named_facets, split_regions
 from ..coefficients import Data, Term, pointwise_derivative
+from ..discrete.averages import Averager
+from ..discrete.edges import Edges
 from ..discrete.facets import Facets
-from ..discrete.parallel import anywhere
-from ..discrete.space import Integral, vertex_integral
+from ..discrete.parallel import anywhere, total
+from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
+from ..point import point_shares
 from ..schemes import Problem
+from .signals import Signal
 
 
 class Flux:
     """Mass enters at `vertices` at the rate gain - loss·ρ, where `loss` is not negative.
 
-    `label` names a boundary, and is None for a source. `response` is |d(rate)/dρ| where a step
-    must resolve it to be accurate.
+    `label` names a boundary, and is None for a source. `growth` is d(rate)/dρ where that is
+    positive.
     """
 
     depends_on_density = False
 
-    def __init__(self, label: str | None, vertices: np.ndarray) -> None:
+    def __init__(self, label: Any, vertices: np.ndarray) -> None:
         self.label = label
         self.vertices = vertices
-        self.gain = self.loss = self.response = np.zeros(len(vertices))
+        self.gain = self.loss = self.growth = np.zeros(len(vertices))
 
     def refresh(self) -> bool:
         """Follow the data; return whether `loss` may have changed."""
         raise NotImplementedError
 
-    def follows(self, data: Constant) -> bool:
-        """Whether a prescribed rate changes with `data`."""
-        return False
+    def signals(self, clock: Constant, mass: np.ndarray) -> list[Signal]:
+        """The prescribed rate, if it changes with the `clock`."""
+        return []
 
     def inflow(self, density: np.ndarray) -> np.ndarray:
         return self.gain - self.loss * density[self.vertices]
@@ -53,20 +57,25 @@ class PrescribedFlux(Flux):
         vertices: np.ndarray,
         term: Term,
         rho: Function,
+        expression: Expr,
         integrate: Callable[[Expr], Integral],
     ) -> None:
         super().__init__(label, vertices)
         self._term, self._rho = term, rho
         self._comm = rho.function_space().mesh().comm
-        self._watch = Watch(self._comm, term.expression)
-        self._rate = integrate(term.expression)
+        self._watch = Watch(self._comm, expression)
+        self._rate = integrate(expression)
         self._slope = None
         if rho in self._watch:
-            self._slope = integrate(pointwise_derivative(term.expression, rho))
+            self._slope = integrate(pointwise_derivative(expression, rho))
         self.depends_on_density = self._slope is not None or term.is_nonlocal
 
-    def follows(self, data: Constant) -> bool:
-        return data in self._watch
+    def signals(self, clock: Constant, mass: np.ndarray) -> list[Signal]:
+        def read() -> np.ndarray:
+            self._watch.update_derived()
+            return self._rate() / mass
+
+        return [Signal(read, 1 if self._slope is None else None)] if clock in self._watch else []
 
     def refresh(self) -> bool:
         self._term.refresh()
@@ -82,7 +91,7 @@ class PrescribedFlux(Flux):
         slope = self._slope()[self.vertices]
         self.loss = np.maximum(-slope, 0)
         self.gain = self.gain + self.loss * density
-        self.response = np.where(density > 1e-6 * density.max(initial=0), np.abs(slope), 0)
+        self.growth = np.maximum(slope, 0)
 
 
 class FreeOutflow(Flux):
@@ -91,7 +100,9 @@ class FreeOutflow(Flux):
     def __init__(self, label: str, facets: Facets, problem: Problem) -> None:
         super().__init__(label, np.flatnonzero(facets.measure))
         drift = -problem.hamiltonian.gradient(ufl.grad(problem.u))
-        self._rate = facets.integral(lambda normal: ufl.max_value(ufl.dot(drift, normal), 0))
+        self._rate = facets.integral(
+            lambda normal: problem.edges.weight * ufl.max_value(ufl.dot(drift, normal), 0)
+        )
         self._watch = Watch(problem.edges.comm, drift)
         self.depends_on_density = problem.hamiltonian.depends_on_density
 
@@ -128,18 +139,72 @@ class Fluxes(list[Flux]):
 
 
 def prescribed_fluxes(
-    V: Space, rho: Function, t: Constant, inflows: Iterable[Inflow], source: Data | None
+    edges: Edges, rho: Function, t: Constant, inflows: Iterable[Inflow], source: Data | None
 ) -> Iterator[Flux]:
     for bc in inflows:
-        term = Term(bc.flux, "flux", V, t, rho)
-        for label, facets in named_facets(V, bc.where).items():
-            vertices = np.flatnonzero(facets.measure)
-            yield PrescribedFlux(label, vertices, term, rho, _facet_integrator(facets))
+        term = Term(bc.flux, "flux", edges.V, t, rho)
+        for label, facets in named_facets(edges.V, bc.where).items():
+            yield boundary_flux(label, facets, term, term.expression, edges, rho, t)
     if source is not None:
-        term, vertices = Term(source, "source", V, t, rho), np.arange(V.dof_dset.size)
-        yield PrescribedFlux(None, vertices, term, rho, lambda rate: vertex_integral(rate, V))
+        term, vertices = Term(source, "source", edges.V, t, rho), np.arange(len(edges.mass))
+        rate = Averager(edges.mesh, term.name, t, rho).lumped(term.expression)
+        yield PrescribedFlux(None, vertices, term, rho, rate, edges.integral)
 
 
-def _facet_integrator(facets: Facets) -> Callable[[Expr], Integral]:
-    users_normal = ufl.FacetNormal(facets.V.mesh())
-    return lambda flux: facets.integral(lambda normal: ufl.replace(flux, {users_normal: normal}))
+def boundary_flux(
+    label: str, facets: Facets, term: Term, flux: Expr, edges: Edges, rho: Function, t: Constant
+) -> Flux:
+    flux, users_normal = flux * edges.weight, ufl.FacetNormal(edges.mesh)
+    if edges.dimension > 1:
+        flux = Averager(edges.mesh, term.name, t, rho, facets).lumped(flux)
+
+    def integrate(rate: Expr) -> Integral:
+        return facets.integral(lambda normal: ufl.replace(rate, {users_normal: normal}))
+
+    return PrescribedFlux(label, np.flatnonzero(facets.measure), term, rho, flux, integrate)
+
+
+def leaks(
+    edges: Edges, rho: Function, t: Constant, bc: Absorbing, regions: dict[str, Expr]
+) -> Iterator[Flux]:
+    """The loss rate·ρ of a partly absorbing boundary or region."""
+    term, boundaries = Term(bc.rate, "rate", edges.V, t, rho), split_regions(bc.where)[0]
+    flux = -term.expression * rho
+    for label, facets in ({} if boundaries is None else named_facets(edges.V, boundaries)).items():
+        yield boundary_flux(label, facets, term, flux, edges, rho, t)
+    for label, indicator in regions.items():
+        rate = Averager(edges.mesh, term.name, t, rho).lumped(indicator * flux)
+        yield PrescribedFlux(label, np.arange(len(edges.mass)), term, rho, rate, edges.integral)
+
+
+class Reentry(Flux):
+    """Puts back, in these `shares`, what leaves through the boundaries and regions `exits`."""
+
+    rates: np.ndarray  # at which the agents of each vertex leave that way
+
+    def __init__(self, exits: set[str], restart: Any, edges: Edges, is_held: np.ndarray) -> None:
+        self.exits, self._comm = exits, edges.comm
+        self.shares = np.where(is_held, 0, _restart_masses(restart, edges))
+        mass = total(self._comm, self.shares)
+        if not 0 < mass < np.inf or anywhere(self._comm, self.shares < 0):
+            raise ValueError(
+                "the restart must be a point, or a density that is nowhere negative, away from the "
+                "exits"
+            )
+        self.shares /= mass
+        super().__init__(self, np.flatnonzero(self.shares))
+
+    def refresh(self) -> bool:
+        return False
+
+    def inflow(self, density: np.ndarray) -> np.ndarray:
+        return self.shares[self.vertices] * total(self._comm, self.rates @ density)
+
+
+def _restart_masses(restart: Any, edges: Edges) -> np.ndarray:
+    if not (callable(restart) or isinstance(restart, Expr)):
+        return point_shares(edges.V, restart)
+    if isinstance(restart, Constant):
+        return point_shares(edges.V, restart.values())
+    density = Term(restart, "restart", edges.V, None, None).expression
+    return edges.integral(Averager(edges.mesh, "restart").lumped(density))()

@@ -25,6 +25,10 @@ def dependence_bounds(
     drifted = dt * equation.operator.drift_rates() / equation.mass
     radius = _RADIUS_MARGIN * (drifted + 2 * np.sqrt(dt * equation.correction.diffusion))
     gain = dt * equation.fluxes.gain() / equation.mass
+    for flux in equation.reentries:
+        gain[flux.vertices] += (
+            dt * flux.inflow(np.maximum(start, end)) / equation.mass[flux.vertices]
+        )
     growth = np.minimum(dt * equation.correction.growth, 100)
     grown = start if equation.correction.has_waves else start * np.exp(growth)
     values = [start, end, grown + gain]

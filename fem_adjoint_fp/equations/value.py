@@ -7,16 +7,19 @@ import ufl
 from firedrake import Constant
 
 from ..coefficients import pointwise_derivative
-from ..discrete.parallel import anywhere, largest
-from ..discrete.space import Integral, vertex_integral
+from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
 from ..schemes.base import ValueOperator
-from .conditions import BoundaryConditions, marked
+from .conditions import BoundaryConditions
 from .costs import Cost
+from .dirichlet import marked
+from .signals import Signal, signals_of
 
-# The share of its size by which growth or decay may change u in a step, by the order.
-_RESOLVED_GROWTH = {1: 0.01, 2: 0.04}
+_RESOLVED_GROWTH = 0.04  # the share of its size by which growth or decay may change u in a step
+_UNDERFLOW = 750  # e-foldings, after which nothing is left of a decay
+_FLAT = 1e-3  # of the largest u: the least size against which an error counts
 
 
 class ValueEquation:
@@ -33,7 +36,8 @@ class ValueEquation:
     ) -> None:
         self.operator, self.order, self.field = operator, order, operator.u
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
-        self.comm = self.graph.comm
+        self.comm, self.version = self.graph.comm, 0
+        self._volume = total(self.comm, self.mass)
         self._conditions, self._source, self._discount = bcs.value, source, discount
         self.dirichlet = marked(bcs.value, len(self.mass))
         self._obstacle = obstacle
@@ -54,14 +58,37 @@ class ValueEquation:
             self._watch.forget()
         self._watch.on_change(self._evaluate)
 
-    def follows(self, data: Constant) -> bool:
-        return data in self._watch
+    def signals(self, clock: Constant) -> list[Signal]:
+        edges = self.operator.edges
+        others = [cost.term.expression for cost in self._costs if cost is not self._source]
+        source = [] if self._source is None else [self._source.term.expression]
+        return [
+            *signals_of([*self.operator.data, *others], edges, clock),
+            *signals_of(source, edges, clock, 1),
+            *(signal for bc in self._conditions for signal in bc.signals(edges, clock)),
+        ]
+
+    def size(self, values: np.ndarray) -> float:
+        return largest(self.comm, np.abs(values))
+
+    def relative(self, difference: np.ndarray, size: float) -> float:
+        """The mean, beside the local size of u, so that a penalty elsewhere hides no error."""
+        graph, values = self.graph, self.field.dat.data_ro
+        steepest = graph.row_maxima(np.abs(graph.at_end(values) - graph.at_start(values)))
+        local = np.abs(values) + steepest / self.operator.edges.relative_size / 4 + _FLAT * size
+        if size > self.size(values):
+            local += size - self.size(values)
+        errors = np.where(self.dirichlet, 0, np.abs(difference)) / np.minimum(local, size)
+        return total(self.comm, self.mass @ errors) / self._volume
 
     def rate(self, values: np.ndarray) -> np.ndarray:
         """u' at `values`, which the field held at the last refresh; 0 where u is bound."""
         if self.obstacle is None:
             return self.free_rate
         return np.where(values < self.obstacle, self.free_rate, np.minimum(self.free_rate, 0))
+
+    def begin_step(self) -> None:
+        pass
 
     def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> float:
         out[:] = values + dt * self.free_rate
@@ -75,6 +102,9 @@ class ValueEquation:
         for bc in self._conditions:
             bc.impose(values)
         return 0.0
+
+    def close_loops(self, values: np.ndarray, entered: float) -> float:
+        return entered
 
     def check(self, values: np.ndarray) -> None:
         if anywhere(self.comm, ~np.isfinite(values)):
@@ -105,20 +135,26 @@ class ValueEquation:
             step = self._shortest(self.operator.pace())
         else:  # A scheme's frozen stabilization can double the response to a change of u.
             step = self.safe_step * (0.9 if self.operator.is_exact else 0.45)
+        return min(step, self.growth_step(np.inf))
+
+    def growth_step(self, horizon: float) -> float:
         if not self.may_decay:
-            return step
+            return np.inf
         # A stiff term that has done its work, as a penalty has, need not be resolved.
         values = self.field.dat.data_ro
         size = largest(self.comm, np.abs(values))
         change = np.abs(self.rate(values)) / size if size > 0 else np.inf
         growth = self._shortest(np.minimum(np.abs(self.decay), change))
-        return min(step, _RESOLVED_GROWTH[self.order] * growth)
+        if horizon < np.inf and smallest(self.comm, self.decay) * horizon > _UNDERFLOW:
+            return np.inf
+        return _RESOLVED_GROWTH * growth
 
     def _shortest(self, frequency: np.ndarray) -> float:
         fastest = largest(self.comm, frequency[~self.dirichlet])
         return 1 / fastest if fastest > 0 else np.inf
 
     def _evaluate(self) -> None:
+        self.version += 1
         for name in ("decay", "safe_step"):
             self.__dict__.pop(name, None)
         self._evaluated_order, values = self.order, self.field.dat.data_ro
@@ -136,4 +172,4 @@ class ValueEquation:
     @cached_property
     def _hamiltonian_slope(self) -> Integral:
         value = self.operator.problem.hamiltonian(ufl.grad(self.field))
-        return vertex_integral(pointwise_derivative(value, self.field), self.operator.edges.V)
+        return self.operator.edges.integral(pointwise_derivative(value, self.field))

@@ -7,7 +7,6 @@ from ufl.algorithms import expand_derivatives
 
 from ..discrete import cells
 from ..discrete.rates import Rates
-from ..discrete.space import vertex_measure
 from ..schemes.operator import Operator
 
 
@@ -32,12 +31,10 @@ class DriftJacobian:
             * ufl.dot(cells.edge_vector(mesh, m), ufl.grad(test))
             for m in range(edges.dimension)
         )
-        self._by_value = edges.assembler(-flow * vertex_measure(V))
+        self._by_value = edges.assembler(-flow * edges.dx)
 
         slowing = expand_derivatives(ufl.derivative(hamiltonian.gradient(p), rho, trial))
-        self._by_density = edges.assembler(
-            -ufl.dot(slowing, ufl.grad(test)) * rho * vertex_measure(V)
-        )
+        self._by_density = edges.assembler(-ufl.dot(slowing, ufl.grad(test)) * rho * edges.dx)
 
     def by_value(self, carried: np.ndarray) -> np.ndarray:
         """The w of the outflow Σ_j w_ij (δu_i - δu_j), where edges carry that density."""

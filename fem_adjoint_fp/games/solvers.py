@@ -11,7 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ..boundary import Conditions, StateConstraint
 from ..coefficients import Data
 from ..discrete.parallel import total
-from ..discrete.space import lumped_mass, require_field
+from ..discrete.space import require_field
 from ..equations.conditions import BoundaryConditions
 from ..generator import Generator
 from ..models.arguments import (
@@ -136,7 +136,7 @@ def solve_ergodic_mfg(
     unknown = "an ergodic game, which keeps its mass"
     conditions = BoundaryConditions(V, bcs, (), (StateConstraint,), unknown)
     run = Run(V, tolerance, max_iterations, output, overwrite, solver_parameters, options_prefix)
-    uniform = 1 / total(V.mesh().comm, lumped_mass(V))
+    uniform = 1 / total(V.mesh().comm, generator._edges.mass)
     game = Ergodic(GameSystem(generator, coupling, None, conditions, Constant(0.0), order, uniform))
 
     def solution(state: np.ndarray, residuals: list[float], gain: float) -> ErgodicSolution:

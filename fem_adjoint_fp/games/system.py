@@ -10,7 +10,6 @@ from firedrake import Constant, Function, TestFunction, TrialFunction
 from ..coefficients import Data, pointwise_derivative
 from ..discrete.parallel import largest, total
 from ..discrete.rates import Rates
-from ..discrete.space import vertex_integral, vertex_measure
 from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
 from ..equations.fluxes import Fluxes, prescribed_fluxes
@@ -54,7 +53,9 @@ class GameSystem:
         self.rho = Function(V)
         self.show(0, density)  # any other might lie outside the domain of a formula
         self.conditions, self.dirichlet = conditions, conditions.dirichlet
-        self._operator = operator = conditions.operator(generator, Function(V), self.rho, t)
+        self._operator = operator = conditions.operator(
+            generator, Function(V), self.rho, t, is_game=True
+        )
         self.value_operator = operator.for_values(order)
         self.edges = edges = operator.edges
         self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
@@ -62,11 +63,11 @@ class GameSystem:
         self.length = self.volume ** (1 / edges.dimension)
         self._require_convexity()
         self.coupling = Cost(coupling, "coupling", edges, t, self.rho)
-        given = prescribed_fluxes(V, self.rho, t, conditions.inflows, source)
+        given = prescribed_fluxes(edges, self.rho, t, conditions.inflows, source)
         self.fluxes = Fluxes(given, len(self.mass))
-        viscosity = generator.viscosity
+        viscosity = operator.problem.viscosity
         trace = ufl.tr(viscosity) / viscosity.ufl_shape[0] if viscosity.ufl_shape else viscosity
-        self.mean_viscosity = total(self.comm, vertex_integral(trace, V)()) / self.volume
+        self.mean_viscosity = total(self.comm, edges.integral(trace)()) / self.volume
         self.extra_viscosity = 0.0
         self.floor = _THIN
 
@@ -75,9 +76,9 @@ class GameSystem:
         self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
         self._drift_jacobian = DriftJacobian(operator)
         hamiltonian = operator.problem.hamiltonian(ufl.grad(operator.u))
-        self._congestion = vertex_integral(pointwise_derivative(hamiltonian, self.rho), V)
+        self._congestion = edges.integral(pointwise_derivative(hamiltonian, self.rho))
         laplacian = ufl.dot(ufl.grad(TrialFunction(V)), ufl.grad(TestFunction(V)))
-        weights = edges.assembler(-laplacian * vertex_measure(V))()
+        weights = edges.assembler(-laplacian * edges.dx)()
         self._diffusion = np.maximum(weights + self.graph.reversed(weights), 0) / 2
 
     def _require_convexity(self) -> None:

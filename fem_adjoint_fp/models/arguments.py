@@ -61,6 +61,12 @@ def require_positive(value: Any, name: str) -> float:
     return float(value)
 
 
+def checked_tolerance(tolerance: float) -> float:
+    if not isinstance(tolerance, Real) or not 1e-9 <= float(tolerance) < 1:
+        raise ValueError(f"tolerance must be a number from 1e-9 to below 1, not {tolerance!r}")
+    return float(tolerance)
+
+
 def require_count(count: int, name: str) -> int:
     if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
         raise ValueError(f"{name} must be a positive integer, not {count!r}")

@@ -9,12 +9,11 @@ from ..boundary import Condition, Conditions
 from ..coefficients import Data
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import largest
-from ..discrete.space import vertex_integral
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
 from ..generator import Generator
 from ..schemes import Problem
-from ..stepping.explicit import BY_ORDER, RungeKutta
+from ..stepping.explicit import BY_ORDER, ControlledRungeKutta
 from ..stepping.implicit_density import ImplicitDensity
 from .arguments import (
     checked_clock,
@@ -41,6 +40,7 @@ class FokkerPlanck(Model):
         implicit: Whether steps are implicit, and so may have any size.
         order: 1 or 2; by default the scheme's highest.
         solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+        tolerance: The relative error in time that chosen steps aim for over a run.
 
     Raises:
         ValueError: `rho` is out of range, or a condition does not suit a density.
@@ -68,6 +68,7 @@ class FokkerPlanck(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
+        tolerance: float = 1e-3,
     ) -> None:
         require_generator(generator)
         if isinstance(u, list | tuple | Condition):
@@ -87,8 +88,9 @@ class FokkerPlanck(Model):
         super().__init__(
             ImplicitDensity(density, t, SolverOptions(solver_parameters, options_prefix))
             if checked_flag(implicit, "implicit")
-            else RungeKutta([density], t, BY_ORDER[order]),
+            else ControlledRungeKutta([density], t, BY_ORDER[order]),
             order,
+            tolerance=tolerance,
         )
 
 
@@ -97,7 +99,7 @@ def _require_standstill(problem: Problem, max_density: float) -> None:
 
     def fastest(fraction: float) -> float:
         there = ufl.replace(drift, {problem.rho: Constant(fraction * max_density)})
-        squares = vertex_integral(ufl.dot(there, there), problem.edges.V)()
+        squares = problem.edges.integral(ufl.dot(there, there))()
         return largest(problem.edges.comm, squares / problem.edges.mass) ** 0.5
 
     if not fastest(1) <= 1e-12 * fastest(0.5):

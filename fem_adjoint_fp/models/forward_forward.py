@@ -1,5 +1,6 @@
 """The forward-forward mean-field game of Gomes, Nurbekyan and Sedjro (2016)."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -12,7 +13,6 @@ from ..boundary import Conditions
 from ..coefficients import Data, Term
 from ..discrete import cells
 from ..discrete.linear import SolverOptions
-from ..discrete.space import vertex_integral
 from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
 from ..equations.density import DensityEquation
@@ -21,10 +21,10 @@ from ..equations.value import ValueEquation
 from ..errors import NotContracting, StepTooLarge
 from ..generator import Generator
 from ..schemes.operator import Operator
-from ..stepping.controller import Integrator
-from ..stepping.explicit import SSP_RK3, RungeKutta
+from ..stepping.explicit import SSP_RK3, ControlledRungeKutta
 from ..stepping.implicit_density import ImplicitDensity
 from ..stepping.implicit_value import ImplicitValue
+from ..stepping.integrator import Integrator, Measure
 from .arguments import (
     checked_clock,
     checked_flag,
@@ -57,6 +57,7 @@ class ForwardForwardMFG(Model):
         implicit: Whether steps are implicit, and so may have any size.
         order: 1 or 2; by default the scheme's highest.
         solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
+        tolerance: The relative error in time that chosen steps aim for over a run.
 
     Raises:
         ValueError: A field is out of range, or a condition does not suit its field.
@@ -86,13 +87,14 @@ class ForwardForwardMFG(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
+        tolerance: float = 1e-3,
     ) -> None:
         require_generator(generator)
         require_value_function(u)
         require_density(rho)
         V, t, order = generator.V, checked_clock(t), checked_order(order, generator.scheme)
         conditions = BoundaryConditions.of_game(V, bcs, value_bcs)
-        operator = conditions.operator(generator, u, rho, t)
+        operator = conditions.operator(generator, u, rho, t, is_game=True)
         self.generator, self.u, self.rho = generator, u, rho
         cost = Cost(coupling, "coupling", operator.edges, t, rho, u=u)
         value = ValueEquation(conditions, operator.for_values(order), order, cost)
@@ -102,9 +104,13 @@ class ForwardForwardMFG(Model):
         integrator = (
             _Strang(ImplicitValue(value, t, options), ImplicitDensity(density, t, options))
             if checked_flag(implicit, "implicit")
-            else RungeKutta([value, density], t, SSP_RK3)  # Euler's method amplifies every wave.
+            else ControlledRungeKutta([value, density], t, SSP_RK3)  # Euler's amplifies every wave.
         )
-        super().__init__(_WaveLimited(integrator, _Waves(operator, coupling, cost.term, t)), order)
+        super().__init__(
+            _WaveLimited(integrator, _Waves(operator, coupling, cost.term, t)),
+            order,
+            tolerance=tolerance,
+        )
 
 
 class _Strang(Integrator):
@@ -115,14 +121,25 @@ class _Strang(Integrator):
         self.equations, self.clock = [*value.equations, *density.equations], value.clock
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
-        self._value.step(starts[:1], time, dt / 2)
-        entered = self._density.step(starts[1:], time, dt)
-        self._value.step([self.equations[0].field.dat.data_ro.copy()], time + dt / 2, dt / 2)
+        return self._split(self._value.step, self._density.step, starts, time, dt)
+
+    def second_order_step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
+        steps = self._value.second_order_step, self._density.second_order_step
+        return self._split(*steps, starts, time, dt)
+
+    def _split(
+        self, value: Callable, density: Callable, starts: list[np.ndarray], time: float, dt: float
+    ) -> np.ndarray:
+        value(starts[:1], time, dt / 2)
+        entered = density(starts[1:], time, dt)
+        value(self._value.values(), time + dt / 2, dt / 2)
         return entered
 
 
 class _WaveLimited(Integrator):
     """An integrator whose steps must also resolve the waves."""
+
+    estimates_error = True
 
     def __init__(self, inner: Integrator, waves: "_Waves") -> None:
         self._inner, self._waves, self.solver = inner, waves, inner.solver
@@ -134,6 +151,15 @@ class _WaveLimited(Integrator):
 
     def preferred_step(self) -> float:
         return min(super().preferred_step(), _PREFERRED_CROSSING * self._waves.crossing_time())
+
+    def longest_step(self, horizon: float) -> float:
+        waves = _PREFERRED_CROSSING * self._waves.crossing_time()
+        return min(self._inner.longest_step(horizon), waves)
+
+    def estimated_step(
+        self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
+    ) -> tuple[Any, float]:
+        return self._inner.estimated_step(starts, time, dt, measure)
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
         crossing = self._waves.crossing_time()
@@ -169,7 +195,7 @@ class _Waves:
             for k in range(p.ufl_shape[0])
         )
         steepness = reduce(ufl.max_value, (ufl.dot(g, g) for g in cells.hat_gradients(V.mesh())))
-        self._frequency = vertex_integral(ufl.sqrt(stiffness * curvature * steepness), V)
+        self._frequency = operator.edges.integral(ufl.sqrt(stiffness * curvature * steepness))
 
     def crossing_time(self) -> float:
         """The least time in which a wave crosses a cell."""

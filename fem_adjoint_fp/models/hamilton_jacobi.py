@@ -12,7 +12,7 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost, Obstacle
 from ..equations.value import ValueEquation
 from ..generator import Generator
-from ..stepping.explicit import BY_ORDER, RungeKutta
+from ..stepping.explicit import BY_ORDER, ControlledRungeKutta
 from ..stepping.implicit_value import ImplicitValue
 from .arguments import (
     checked_clock,
@@ -69,6 +69,7 @@ class HamiltonJacobi(Model):
         solver_parameters, options_prefix: Amend and name the PETSc options of `solver`.
         discount: A rate that is nowhere negative, given like the source.
         obstacle: The cost of stopping, which u never exceeds, given like the source.
+        tolerance: The relative error in time that chosen steps aim for over a run.
 
     Raises:
         ValueError: `u` is not finite, or a condition does not suit a value function.
@@ -97,6 +98,7 @@ class HamiltonJacobi(Model):
         options_prefix: str | None = None,
         discount: Data = 0,
         obstacle: Data | None = None,
+        tolerance: float = 1e-3,
     ) -> None:
         require_generator(generator)
         self.generator, self.u = generator, u
@@ -105,6 +107,7 @@ class HamiltonJacobi(Model):
         super().__init__(
             ImplicitValue(value, t, SolverOptions(solver_parameters, options_prefix))
             if checked_flag(implicit, "implicit")
-            else RungeKutta([value], t, BY_ORDER[value.order]),
+            else ControlledRungeKutta([value], t, BY_ORDER[value.order]),
             value.order,
+            tolerance=tolerance,
         )

@@ -17,7 +17,13 @@ from ..stepping.controller import Integrator, StepController
 from ..stepping.restart import Restart
 from ..stepping.run import Runner
 from ..stepping.semi_discrete import SemiDiscrete
-from .arguments import checked_flag, require_count, require_paths, require_positive
+from .arguments import (
+    checked_flag,
+    checked_tolerance,
+    require_count,
+    require_paths,
+    require_positive,
+)
 
 
 class Model:
@@ -30,11 +36,20 @@ class Model:
 
     _KIND: ClassVar[str]  # in checkpoints, so it never changes
 
-    def __init__(self, integrator: Integrator, order: int, subcycling: bool = False) -> None:
+    def __init__(
+        self,
+        integrator: Integrator,
+        order: int,
+        subcycling: bool = False,
+        *,
+        tolerance: float = 1e-3,
+    ) -> None:
         last = integrator.equations[-1]
         self._density = last if isinstance(last, DensityEquation) else None
         budget = self._density.budget if self._density else None
-        self._controller = StepController(integrator, budget, subcycling)
+        self._controller = StepController(
+            integrator, budget, subcycling, checked_tolerance(tolerance)
+        )
         self._runner = Runner(self._controller)
         self._restart = Restart(self._KIND, self._controller, self._runner)
         self.t, self.order = integrator.clock, order
@@ -56,7 +71,7 @@ class Model:
 
     @property
     def mass(self) -> float:
-        """∫ρ dx. `mass` + sum(`outflow`.values()) - `produced` stays constant."""
+        """∫ρ·weight dx. `mass` + sum(`outflow`.values()) - `produced` stays constant."""
         density = self._require_density()
         return total(self.comm, density.mass * density.field.dat.data_ro)
 
@@ -71,7 +86,7 @@ class Model:
 
     @property
     def produced(self) -> float:
-        """The mass that the source has added."""
+        """The mass that the source and any restarts have added."""
         return self._require_density().budget.produced
 
     @produced.setter
@@ -79,7 +94,7 @@ class Model:
         self._require_density().budget.produced = produced
 
     def advance(self, dt: float | None = None) -> float:
-        """Take one step of size `dt`, or of one that keeps the guarantees, and return its size.
+        """Take one step of size `dt`, or of one that suits the tolerance, and return its size.
 
         Raises:
             StepError, ConvergenceError: The step failed, and nothing has changed.
@@ -101,7 +116,7 @@ class Model:
 
         Args:
             t_end: The time on which the last step lands.
-            dt: The step. Without it steps are chosen, and none is longer than a sample's interval.
+            dt: The step. Without it steps suit the tolerance, and land on each sample.
             output: A folder for the state now and at each sample. A later call appends.
             samples: The number of equal intervals up to `t_end`.
             callback: Called with the model after each step.
@@ -154,7 +169,7 @@ class Model:
         extremes = range_columns(self._controller.equations[-1].field)
         if self._density is None:
             return extremes
-        produced = self.produced if None in self._density.budget.labels else None
+        produced = self.produced if len(self._density.budget.labels) > len(self.outflow) else None
         return budget_columns(self.mass, self.outflow, produced) | extremes
 
     def save(self, path: FilePath, overwrite: bool = False) -> None:

@@ -12,7 +12,6 @@ from ufl.core.expr import Expr
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
 from ..discrete.rates import Rates
-from ..discrete.space import vertex_measure
 from ..discrete.watch import data_in
 from ..hamiltonian import Hamiltonian
 
@@ -30,6 +29,7 @@ class Problem:
     constrained: Facets | None = None  # where a state constraint replaces the wall
     dirichlet: np.ndarray | None = None  # marks the vertices with prescribed values
     open: Facets | None = None  # where paths cross the boundary freely
+    is_game: bool = False  # whether u is solved for together with the density
 
     @property
     def held(self) -> np.ndarray | None:
@@ -38,10 +38,9 @@ class Problem:
 
     def galerkin_form(self, hamiltonian: Expr) -> ufl.Form:
         """The 1-form of `hamiltonian` - div(ε Du), with vertex quadrature."""
-        V = self.edges.V
-        v = TestFunction(V)
+        v = TestFunction(self.edges.V)
         diffusion = ufl.dot(self.viscosity * ufl.grad(self.u), ufl.grad(v))
-        return (hamiltonian * v + diffusion) * vertex_measure(V)
+        return (hamiltonian * v + diffusion) * self.edges.dx
 
 
 class ValueOperator(ABC):
@@ -136,6 +135,17 @@ class Discretization:
         """The form's `rates` where an edge's `trust` is 1, nearing the `monotone` ones at 0."""
         raise NotImplementedError("a scheme of order 2 must define its accurate rates")
 
+    def carried(self, density: np.ndarray | None) -> np.ndarray | None:
+        """The share of each edge's trust that `density` leaves, or else one in balance does.
+
+        None stands for all of it.
+        """
+        return None
+
+    def reversible(self) -> Rates | None:
+        """Monotone rates whose equilibrium is exact, if no edge has a net flux there."""
+        return None
+
     def roughness(self) -> np.ndarray:
         """The share of the added jumps that each row of u needs: 1 at a kink, near 0 elsewhere."""
         raise NotImplementedError("a scheme of order 2 must define the roughness of u")
@@ -151,6 +161,7 @@ class Scheme(ABC):
     Attributes:
         order: The highest that it offers.
         imposes_constraints: Whether it honours `Problem.constrained`.
+        takes_weight: Whether all its terms have the weight that `Problem.galerkin_form` has.
 
     Examples:
         >>> class Galerkin(fp.Scheme):  # monotone where diffusion dominates
@@ -161,7 +172,7 @@ class Scheme(ABC):
     """
 
     order = 1
-    imposes_constraints = False
+    imposes_constraints = takes_weight = False
 
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise ValueError now if no u, rho or t could let this scheme serve the `problem`."""
@@ -179,6 +190,8 @@ def discretized(scheme: Scheme, problem: Problem) -> Discretization:
             f"{name} imposes no StateConstraint; use fp.EdgeViscosity(), or let it honour "
             "problem.constrained and set imposes_constraints = True"
         )
+    if problem.edges.is_weighted and not scheme.takes_weight:
+        raise ValueError(f"{name} takes no weight; use fp.EdgeViscosity()")
     result = scheme.discretize(problem)
     if problem.open is not None and type(result).value_operator is Discretization.value_operator:
         raise ValueError(f"{name} has no Open boundaries; use fp.EdgeViscosity()")

@@ -14,10 +14,11 @@ from firedrake import TestFunction, TrialFunction
 from ufl.core.expr import Expr
 
 from ..discrete import cells
+from ..discrete.edges import Collector
 from ..discrete.rates import Rates
-from ..discrete.space import vertex_measure
 from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
+from .fitting import Fitting
 from .godunov.value_operator import Godunov
 
 # The speed of the free space below max_density is 0/0 there. Stay this far away, and make up
@@ -29,7 +30,8 @@ _JAM_MARGIN = 1.001
 class EdgeViscosity(Scheme):
     """The default scheme: for any Hamiltonian and viscosity, on any simplex mesh; of second order.
 
-    It adds max(0, a_ij, a_ji) (u_i - u_j) on each edge, where a is the Galerkin linearization.
+    It adds max(0, a_ij, a_ji) (u_i - u_j) on each edge, where a is the Galerkin linearization,
+    with exponentially fitted rates where noise may balance the drift.
     The value function follows Godunov's numerical Hamiltonian.
 
     Examples:
@@ -37,7 +39,7 @@ class EdgeViscosity(Scheme):
     """
 
     order = 2
-    imposes_constraints = True
+    imposes_constraints = takes_weight = True
 
     def discretize(self, problem: Problem) -> Discretization:
         return _EdgeViscosity(problem)
@@ -49,7 +51,15 @@ class _EdgeViscosity(Discretization):
         probes = self._probes()
         self._probed_entries = self._largest_entries(probes) if probes else None
 
+    def assembler(self, adjoint: ufl.Form) -> Callable[[], np.ndarray]:
+        self._galerkin = self.edges.assembler(-adjoint)
+        return self._galerkin
+
     def monotone(self, rates: Rates) -> Rates:
+        if self._fitting is not None:
+            self._diffusion_entries()
+            self._fitting.refresh(self._galerkin.pairs, self._stiffness[0].pairs)
+            rates = self._fitting.rates
         # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
         # wherever an angle is obtuse.
         viscosity = np.maximum(-np.minimum(rates.incoming, rates.outgoing), 0)
@@ -60,9 +70,18 @@ class _EdgeViscosity(Discretization):
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         # The viscosity that repairs the diffusion's signs is no small error: it always goes back.
-        viscosity = monotone.outgoing - rates.outgoing
-        kept = (1 - trust) * np.maximum(viscosity - self._diffusion_entries(), 0)
+        fitting = self._fitting
+        rates = rates if fitting is None else fitting.rates
+        repair = self._diffusion_entries() if fitting is None else fitting.wrong_signs()
+        kept = (1 - trust) * np.maximum(monotone.outgoing - rates.outgoing - repair, 0)
+        rates = rates if fitting is None else fitting.trusting(trust)
         return rates.plus((kept + rates.graph.reversed(kept)) / 2)
+
+    def carried(self, density: np.ndarray | None) -> np.ndarray | None:
+        return None if self._fitting is None else self._fitting.carried(density)
+
+    def reversible(self) -> Rates | None:
+        return None if self._fitting is None else self._fitting.reversible()
 
     def value_operator(self, order: int) -> ValueOperator | None:
         problem = self.problem
@@ -70,6 +89,15 @@ class _EdgeViscosity(Discretization):
         if order == 1 and is_plain and problem.hamiltonian.is_linear:
             return None  # The jumps do not depend on u, so the form is monotone as it is.
         return Godunov(problem)
+
+    @cached_property
+    def _fitting(self) -> Fitting | None:
+        """Waves, and a game's Newton iteration, need the added rates to be symmetric."""
+        problem = self.problem
+        parts = problem.viscosity, problem.hamiltonian.gradient(ufl.grad(problem.u))
+        if any(isinstance(part, ufl.classes.Zero) for part in parts):
+            return None
+        return None if problem.is_game or self._probed_entries else Fitting(problem)
 
     def _probes(self) -> list[Expr]:
         """The speeds of waves, which the viscosity must also bound."""
@@ -99,7 +127,7 @@ class _EdgeViscosity(Discretization):
             terms.append(
                 transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
             )
-        return self.edges.collector(sum(terms) * vertex_measure(self.edges.V))
+        return self.edges.collector(sum(terms) * self.edges.dx)
 
     def _diffusion_entries(self) -> np.ndarray:
         """The positive part of the stiffness matrix."""
@@ -112,8 +140,8 @@ class _EdgeViscosity(Discretization):
         return self._wrong_signs
 
     @cached_property
-    def _stiffness(self) -> tuple[Callable[[], np.ndarray], Watch]:
+    def _stiffness(self) -> tuple[Collector, Watch]:
         V, viscosity = self.edges.V, self.problem.viscosity
         flux = viscosity * ufl.grad(TrialFunction(V))
-        form = ufl.dot(flux, ufl.grad(TestFunction(V))) * vertex_measure(V)
+        form = ufl.dot(flux, ufl.grad(TestFunction(V))) * self.edges.dx
         return self.edges.assembler(form), Watch(self.edges.comm, viscosity)

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
-from ..discrete.space import Integral, vertex_integral, vertex_measure
+from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError, UndefinedHamiltonian
 from ..viscosity import Viscosity
@@ -100,6 +100,11 @@ class Operator:
         rates = self._form_rates
         return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
 
+    def noise(self) -> np.ndarray:
+        """The lumped mass times the size of the viscosity, at each vertex."""
+        viscosity = self.problem.viscosity
+        return self.edges.integral(ufl.tr(viscosity) if viscosity.ufl_shape else viscosity)()
+
     def diffusion_rates(self) -> np.ndarray:
         """The lumped mass times the rate at which noise moves an agent, at each vertex."""
         return self._form_rates.spreading()
@@ -131,11 +136,11 @@ class Operator:
         if offset is not None:
             frozen = Function(V)
             frozen.dat.data_wo[:] = offset / self.edges.mass
-            form += frozen * TestFunction(V) * vertex_measure(V)
+            form += frozen * TestFunction(V) * self.edges.dx
         # Where the added jumps cancel an entry, rounding in the assembly must not turn its sign.
         graph = self.edges.graph
         rounding = _ROUNDING * graph.row_maxima(np.abs(self._form_rates.outgoing) + np.abs(added))
-        margin = np.where(added > 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
+        margin = np.where(added != 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
         return form + self.discretization.jump_form(added + margin)
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.assemble")
@@ -192,4 +197,4 @@ class _FormValue(ValueOperator):
     @cached_property
     def _at_rest(self) -> Integral:
         level = Constant(np.zeros(self.edges.mesh.geometric_dimension))
-        return vertex_integral(self.problem.hamiltonian(level), self.edges.V)
+        return self.edges.integral(self.problem.hamiltonian(level))

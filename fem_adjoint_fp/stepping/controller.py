@@ -3,54 +3,22 @@
 It also marches to a steady state, by pseudo-transient continuation (Kelley and Keyes, 1998).
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Constant, ConvergenceError, Function
+from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
 from ..discrete.fixed_mesh import FixedMesh
 from ..equations.density import MassBudget
 from ..errors import NotContracting, StepError, StepTooLarge
+from .error_control import ErrorControl, Inaccurate
+from .integrator import Equation as Equation
+from .integrator import Integrator as Integrator
 
 _MOST_STEPS = 1e10
-_FEWEST_STEPS = 1000
 _SMALLEST_PART = 1e-4
-
-
-class Equation(Protocol):
-    """What steps need of `equations/`. `euler` and `impose` return the mass that entered."""
-
-    field: Function
-    most_parts: int  # into which an explicit step that is too long may be cut
-
-    @property
-    def safe_step(self) -> float: ...
-    def refresh(self) -> None: ...
-    def follows(self, data: Constant) -> bool: ...
-    def preferred_step(self, implicit: bool) -> float: ...
-    def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> Any: ...
-    def rate(self, values: np.ndarray) -> np.ndarray: ...
-    def impose(self, values: np.ndarray) -> Any: ...
-    def check(self, values: np.ndarray) -> None: ...
-
-
-class Integrator:
-    """A method of stepping `equations` together. It sets `clock` to the time of each stage."""
-
-    equations: Sequence[Equation]
-    clock: Constant
-    is_implicit = True
-    solver: Any = None  # Firedrake's, if there is one
-
-    def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
-        """Advance the fields, which equal `starts`, and return the mass that entered."""
-        raise NotImplementedError
-
-    def preferred_step(self) -> float:
-        """For the state at the last refresh."""
-        return min(equation.preferred_step(self.is_implicit) for equation in self.equations)
 
 
 class _Retry(NamedTuple):
@@ -72,7 +40,11 @@ class StepController:
     """
 
     def __init__(
-        self, integrator: Integrator, budget: MassBudget | None = None, subcycling: bool = False
+        self,
+        integrator: Integrator,
+        budget: MassBudget | None = None,
+        subcycling: bool = False,
+        tolerance: float = 1e-3,
     ) -> None:
         self.integrator, self.budget, self._subcycling = integrator, budget, subcycling
         self.equations, self.clock = integrator.equations, integrator.clock
@@ -81,6 +53,9 @@ class StepController:
         self.time = float(self.clock)
         self._given = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
         self._chosen = self._given._replace(shortened_by=(StepError,))
+        self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
+        self._versions: list[int] | None = None
+        self._horizon = np.inf
         self.refresh()
 
     def advance(self, dt: float | None = None) -> float:
@@ -88,23 +63,20 @@ class StepController:
         self.refresh()
         if dt is not None:
             return self._step(dt, self._given)
-        step = self.integrator.preferred_step()
+        step, _ = self._proposal(np.inf, None)
         return self._step(step if np.isfinite(step) else self._idle_step(), self._chosen)
 
-    def advance_toward(self, target: float, dt: float | None, span: float) -> None:
-        """One step of a run that takes the time `span`."""
+    def advance_toward(self, target: float, dt: float | None, run: tuple[float, float]) -> None:
+        """One step of a `run` from one time to another."""
         self.refresh()
-        remaining, slack = target - self.time, 1e-13 * abs(target)
+        remaining, slack, stop = target - self.time, 1e-13 * abs(target), target
         if dt is None:
-            step = self.integrator.preferred_step()
-            if any(equation.follows(self.clock) for equation in self.equations):
-                # Nothing tells how fast the data vary, and a long step would miss a pulse.
-                step = min(step, max(span / _FEWEST_STEPS, self._idle_step()))
-            self._step(remaining / self._count(remaining, step), self._chosen)
+            step, stop = self._proposal(target, run)
+            self._step((stop - self.time) / self._count(stop - self.time, step), self._chosen)
         else:
             self._step(dt if remaining >= dt - slack else remaining, self._given)
-        if abs(target - self.time) <= slack:
-            self.set_time(target)
+        if abs(stop - self.time) <= slack:
+            self.set_time(stop)
 
     def settle(self, dt: float, next_step: Callable[[float], float | None], most: int) -> bool:
         """Step until `next_step`, given the size of the last step, returns None; say if it has."""
@@ -114,6 +86,12 @@ class StepController:
                 return True
             dt, retry = step, _TO_STEADY_STATE
         return False
+
+    def resume(self, stored: dict[str, Any] | None) -> None:
+        """Go on choosing steps as a saved model would have."""
+        self._versions = None
+        if self.control is not None:
+            self.control.restore(stored)
 
     def set_time(self, time: float) -> None:
         self.time = float(time)
@@ -126,16 +104,24 @@ class StepController:
             _date(error, self.time)
             raise
 
+    def _proposal(self, target: float, run: tuple[float, float] | None) -> tuple[float, float]:
+        if self.control is None:
+            return self.integrator.preferred_step(), target
+        self._horizon = target - self.time
+        is_disturbed = self._versions not in (None, [item.version for item in self.equations])
+        return self.control.propose(self.time, target, run, is_disturbed)
+
     @PETSc.Log.EventDecorator("fem_adjoint_fp.step")
     def _step(self, dt: float, retry: _Retry) -> float:
         """Take `dt` in one part or in several, or a shorter step; return the time that passed."""
         self.mesh.check(quickly=True)
-        time, first = self.time, self._values()
+        time, first = self.time, self.integrator.values()
         starts, entered = first, []
         done, end, part = 0.0, 1.0, self._first_part(dt, 0)  # as shares of dt
+        control = self.control if retry is self._chosen else None
         while done < end:
             try:
-                mass = self.integrator.step(starts, time + done * dt, part * dt)
+                mass = (control or self.integrator).step(starts, time + done * dt, part * dt)
                 # The next step needs this anyway, and it shows a state that has left its domain.
                 self._arrive(time + (done + part) * dt)
                 if retry is self._chosen and part > 2 * retry.shortest:
@@ -143,7 +129,7 @@ class StepController:
                 entered.append(mass)
                 done += part
                 if done < end:
-                    starts = self._values()
+                    starts = self.integrator.values()
                     if self._subcycling:
                         part = self._first_part(dt, done)
                     elif len(entered) % 4 == 0 and done % (2 * part) == 0:
@@ -151,14 +137,20 @@ class StepController:
                     part = min(part, end - done)
             except BaseException as error:
                 splits = isinstance(error, retry.split_by) and part >= _SMALLEST_PART
-                if not (splits or isinstance(error, retry.shortened_by) and part > retry.shortest):
+                shortens = isinstance(error, retry.shortened_by) and part > retry.shortest
+                if isinstance(error, Inaccurate):
+                    shortens = part * dt > 1e-14 * abs(time) and part > 1e-30
+                if not (splits or shortens):
                     self._restore(first, time)
                     if retry in (self._given, self._chosen):
                         _date(error, time)
                     raise
                 self._restore(starts, time + done * dt)
-                part /= retry.cut
+                part /= error.cut if isinstance(error, Inaccurate) else retry.cut
                 end = end if splits else done + part
+        if control is not None:
+            control.accept(end * dt)
+            self._versions = [equation.version for equation in self.equations]
         if self.budget is not None:
             self.budget.book(sum(entered[1:], entered[0]))
         return end * dt
@@ -172,29 +164,33 @@ class StepController:
         """The fewest equal steps into which `span` divides, if none may exceed `step`."""
         # On a uniform mesh the quotient is often whole, and rounding must not decide.
         count = max(np.ceil(span / step - 1e-9), 1)
-        if count > _MOST_STEPS:
+        if (
+            not self.integrator.is_implicit
+            and span > _MOST_STEPS * self.integrator.preferred_step()
+        ):
             raise StepError(
-                f"at t = {self.time:.6g} the stable step has collapsed to {span / count:.3g}: "
-                "the drift is becoming infinite"
+                f"at t = {self.time:.6g} the stable step has collapsed to {span / count:.3g}: the "
+                "drift is becoming infinite, or a run this long needs implicit=True"
             )
         return count
 
     def _require_resolved(self, dt: float) -> None:
         """A chosen step must also suit the state that it leads to."""
-        if dt > 2 * (step := self.integrator.preferred_step()):
+        integrator = self.integrator
+        step = (
+            integrator.longest_step(self._horizon) if self.control else integrator.preferred_step()
+        )
+        if dt > 2 * step:
             raise StepTooLarge(dt, step)
 
     def _idle_step(self) -> float:
-        """While nothing moves any step is safe. This one would suit a unit speed."""
+        """While nothing moves and no end is known, no time is given. Suit a unit speed."""
         return self.V.dim() ** (-1 / self.V.mesh().topological_dimension) / 2
 
     def _arrive(self, time: float) -> None:
         self.set_time(time)
         for equation in self.equations:
             equation.refresh()
-
-    def _values(self) -> list[np.ndarray]:
-        return [equation.field.dat.data_ro.copy() for equation in self.equations]
 
     def _restore(self, values: list[np.ndarray], time: float) -> None:
         for equation, saved in zip(self.equations, values, strict=True):

@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import Constant
 
 from ..errors import NotContracting, StepTooLarge
-from .controller import Equation, Integrator
+from .integrator import Equation, Integrator, Measure
 
 # Each stage takes an Euler step, and keeps `weight` of its departure from the starting state. It
 # then stands at `fraction` of the step.
@@ -30,10 +30,15 @@ class RungeKutta(Integrator):
         self.equations, self.clock, self._stages = equations, clock, stages
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
+        return self._through(self._stages, starts, time, dt)
+
+    def _through(self, stages: Stages, starts: list[np.ndarray], time: float, dt: float) -> Any:
         equations, entered = self.equations, 0.0
-        for number, (weight, fraction) in enumerate(self._stages):
+        for number, (weight, fraction) in enumerate(stages):
             for equation in equations:
                 equation.refresh()
+                if number == 0:
+                    equation.begin_step()
             if dt > (1 + 1e-14) * min(equation.safe_step for equation in equations):
                 limit = min(equation.safe_step * equation.most_parts for equation in equations)
                 if dt > (1 + 1e-14) * limit:
@@ -44,6 +49,8 @@ class RungeKutta(Integrator):
             for equation, start, result in zip(equations, starts, results, strict=True):
                 values = start if number == 0 else equation.field.dat.data_ro
                 entered = entered + equation.euler(values, dt, result)
+            if number == 1:
+                self._two_eulers = results
             entered *= weight
             self.clock.assign(time + fraction * dt)
             for equation, start, result in zip(equations, starts, results, strict=True):
@@ -53,8 +60,29 @@ class RungeKutta(Integrator):
                 elif not in_place:
                     values[:] = result
                 entered = entered + equation.impose(values)
+                if equation is equations[-1]:
+                    entered = equation.close_loops(values, entered)
                 equation.check(values)
         return entered
+
+
+class ControlledRungeKutta(RungeKutta):
+    """Chosen steps take three stages, of which the first two hold a method of second order."""
+
+    estimates_error = True
+
+    def estimated_step(
+        self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
+    ) -> tuple[Any, float]:
+        entered = self._through(SSP_RK3, starts, time, dt)
+        changes = [
+            eq.field.dat.data_ro - start for eq, start in zip(self.equations, starts, strict=True)
+        ]
+        parts = zip(changes, starts, self._two_eulers, strict=True)
+        second = measure([change - (twice - start) / 2 for change, start, twice in parts])
+        # For y' = zy the change is z, this error z³/6, and that of the three stages z⁴/24.
+        first = max(measure(changes), second)
+        return entered, second and second * (6 * second / first) ** 0.5 / 4
 
 
 @numba.njit(cache=True)

@@ -3,73 +3,149 @@
 Backward Euler, flux-corrected at order 2 toward the two-stage SDIRK method of Alexander (1977).
 """
 
+from functools import cached_property
+
 import numpy as np
 from firedrake import Constant
 
-from ..discrete.linear import EdgeSolver, SolverOptions
-from ..discrete.parallel import anywhere, largest, total
+from ..discrete.chain import Chain, Loop
+from ..discrete.linear import SolverOptions
+from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..equations.density import DensityEquation
 from ..equations.flux_correction import Bounds
 from ..equations.implicit_limiter import dependence_bounds, iterative_limiter
-from ..errors import NotContracting, StepError
-from .controller import Integrator
+from ..errors import NotContracting
+from .integrator import Integrator, Measure
 
 # The diagonal of the L-stable, second-order, two-stage SDIRK method.
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
+# Its error is 0.04 z³ y, which is 0.47 γ² z³ y. Twice that also covers the larger z.
+_ERROR_CONSTANT = 0.94
 _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
-# In explicit steps. Past this the mass is lost to rounding on the matrix's diagonal.
-_LONGEST_STEP = 1e13
+# In explicit steps. Past this, the rounding of the fluxes along the edges would show.
+_LONG_STEP = 1e7
 
 
 class ImplicitDensity(Integrator):
+    estimates_error = True
+
     def __init__(self, equation: DensityEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
-        self._monotone = _System(equation, options)
-        self._accurate = _System(equation, options) if equation.order == 2 else None
-        self.solver = self._monotone.solver.solver
+        self._options, self._monotone = options, _System(equation, options)
+        self.solver = self._monotone.chain.solver
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
-        equation, (start,), end = self._equation, starts, time + dt
-        field, mass = equation.field, equation.mass
-        self.clock.assign(end)
-        given = start.copy()
-        equation.impose(given)
-        if equation.order == 2:
-            self.clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
-        dt = self._resolvable(dt)
+        return self._step(starts[0], time, dt, self._equation.order == 2)
 
+    def second_order_step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
+        return self._step(starts[0], time, dt, True)
+
+    def estimated_step(
+        self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
+    ) -> tuple[np.ndarray, float]:
+        """What the limiter changes is left out: it is an error in space, which no step cures."""
+        (start,), values = starts, self._equation.field.dat
+        entered = self._step(start, time, dt, True)
+        whole, damped = self._unlimited, self._accurate.damped
+        if self._is_autonomous:
+            # With W = 1 / (1 + γz), W (1 - W)² z y is about γ² z³ y, and vanishes for a large z.
+            error = whole - start
+            for _ in range(2):
+                error = error - damped(error)
+            return entered, _ERROR_CONSTANT * measure([damped(error)])
+        values.data_wo[:] = start
+        entered = self._step(start, time, dt / 2, True)
+        middle = values.data_ro.copy()
+        cut = middle - self._unlimited
+        entered = entered + self._step(middle, time + dt / 2, dt / 2, True)
+        first = damped(cut)
+        carried = damped(cut + (1 / SDIRK_DIAGONAL - 1) * (first - cut))
+        return entered, measure([self._unlimited - carried - whole]) / 3
+
+    @cached_property
+    def _is_autonomous(self) -> bool:
+        return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
+
+    @cached_property
+    def _accurate(self) -> "_System":
+        return _System(self._equation, self._options)
+
+    def _step(self, start: np.ndarray, time: float, dt: float, is_corrected: bool) -> np.ndarray:
+        equation, end = self._equation, time + dt
+        given, begun = start.copy(), np.zeros(len(equation.budget.labels))
+        if equation.conditions and (is_corrected or equation.reentries):
+            self.clock.assign(time)
+            start = start.copy()
+            begun = equation.close_loops(start, equation.impose(start))
+        self.clock.assign(end)
+        equation.impose(given)
+        if is_corrected:
+            self.clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
         density = self._backward_euler(start, given, dt)
-        moved = dt * equation.operator.rates.fluxes(density)
-        entered = [dt * flux.inflow(density) for flux in equation.fluxes]
-        if equation.conditions:
-            # What would have gathered at the Dirichlet vertices, for the mass budget.
-            free = start + (equation.graph.net(moved) + equation.fluxes.summed(entered)) / mass
-            density = np.where(equation.dirichlet, free, density)
-        highest = equation.max_density
-        if highest is not None and anywhere(equation.comm, density > highest):
-            density = self._within_range(start, moved, entered)
-        if self._accurate is not None:
-            density = self._corrected(start, density, given, moved, entered, dt)
+        is_long = dt > _LONG_STEP * equation.safe_step and equation.max_density is None
+        finish = self._by_values if is_long else self._by_fluxes
+        density, entered = finish(start, density, given, dt, is_corrected)
 
         self.clock.assign(end)
         balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
+        balance = equation.close_loops(None if is_long else density, balance)
+        if is_long:
+            self._book_reservoirs(balance, density - start, given)
         equation.check(density, self._monotone.tolerance)
-        field.dat.data_wo[:] = density
-        return balance
+        equation.field.dat.data_wo[:] = density
+        return balance + begun
 
-    def _resolvable(self, dt: float) -> float:
-        """A closed system has come to rest after the longest step, and stays so."""
+    def _by_fluxes(
+        self, start: np.ndarray, density: np.ndarray, given: np.ndarray, dt: float, correct: bool
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The density, with what gathered at the Dirichlet vertices, and what each flux added."""
         equation = self._equation
-        equation.refresh()
-        longest = _LONGEST_STEP * equation.safe_step
-        if dt > longest and not equation.is_closed:
-            raise StepError(
-                f"the step dt = {dt:.6g} is so long that rounding would lose the mass budget; "
-                f"use dt <= {longest:.3g}"
-            )
-        return min(dt, longest)
+        moved = dt * equation.operator.rates.fluxes(density)
+        entered = [dt * flux.inflow(density) for flux in equation.fluxes]
+        density = self._gathered(start, density, moved, entered)
+        highest = equation.max_density
+        if highest is not None and anywhere(equation.comm, density > highest):
+            density = self._within_range(start, moved, entered)
+        if correct:
+            density = self._corrected(start, density, given, moved, entered, dt)
+        return density, entered
+
+    def _by_values(
+        self, start: np.ndarray, density: np.ndarray, given: np.ndarray, dt: float, correct: bool
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The same for a long step: one share of the correction is taken, on all edges alike."""
+        equation, mean = self._equation, density
+        moved = dt * equation.operator.rates.fluxes(density)
+        if correct:
+            second, accurate_mean = self._sdirk(start, density, given, dt)
+            stock = np.maximum(density, 0) + 1e-15 * largest(equation.comm, density)
+            with np.errstate(all="ignore"):
+                shares = np.where(second < density, stock / (density - second), 1)
+            share = min(smallest(equation.comm, shares), 1)
+            moved += share * (dt * equation.correction.rates.fluxes(accurate_mean) - moved)
+            mean, density = (density + share * (end - density) for end in (accurate_mean, second))
+        entered = [dt * flux.inflow(mean) for flux in equation.fluxes]
+        return self._gathered(start, density, moved, entered), entered
+
+    def _gathered(
+        self, start: np.ndarray, density: np.ndarray, moved: np.ndarray, entered: list[np.ndarray]
+    ) -> np.ndarray:
+        equation = self._equation
+        if not equation.conditions:
+            return density
+        free = start + (equation.graph.net(moved) + equation.fluxes.summed(entered)) / equation.mass
+        return np.where(equation.dirichlet, free, density)
+
+    def _book_reservoirs(self, balance: np.ndarray, change: np.ndarray, given: np.ndarray) -> None:
+        """A long step's exchange with a given density is lost to rounding, but for its effect."""
+        equation = self._equation
+        for bc in equation.conditions:
+            if anywhere(equation.comm, given[bc.vertices] != 0):
+                unbooked = equation.mass @ change - balance.sum()
+                balance[equation.budget.labels.index(bc.label)] += unbooked
+                return
 
     def _backward_euler(self, start: np.ndarray, given: np.ndarray, dt: float) -> np.ndarray:
         """Each Picard iterate solves with an M-matrix, so it keeps the sign and the mass."""
@@ -108,6 +184,22 @@ class ImplicitDensity(Integrator):
             amount *= accepted[flux.vertices]
         return density
 
+    def _sdirk(
+        self, start: np.ndarray, end: np.ndarray, given: np.ndarray, dt: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unlimited density, and the mean of the stages. `end` is the monotone step's."""
+        equation, system, diagonal = self._equation, self._accurate, SDIRK_DIAGONAL
+        if equation.is_nonlinear:
+            equation.field.dat.data_wo[:] = (start + end) / 2
+            equation.refresh()
+        equation.correction.follow(end)
+        system.prepare(equation.correction.rates, equation.correction.coupling, diagonal * dt)
+        gain = diagonal * dt * equation.fluxes.gain()
+        first = system.solve(start, gain, start + diagonal * (given - start))
+        second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
+        self._unlimited = second
+        return second, (1 - diagonal) * first + diagonal * second
+
     def _corrected(
         self,
         start: np.ndarray,
@@ -118,24 +210,16 @@ class ImplicitDensity(Integrator):
         dt: float,
     ) -> np.ndarray:
         """Returns the corrected density, and amends `entered` to match."""
-        equation, graph, system = self._equation, self._equation.graph, self._accurate
-        assert system is not None
+        equation, graph = self._equation, self._equation.graph
         end = np.where(equation.dirichlet, given, monotone)
-        if equation.is_nonlinear:
-            equation.field.dat.data_wo[:] = (start + end) / 2
-            equation.refresh()
+        second, mean = self._sdirk(start, end, given, dt)
         rates, coupling = equation.correction.rates, equation.correction.coupling
-        diagonal = SDIRK_DIAGONAL
-        system.prepare(rates, coupling, diagonal * dt)
-        gain = diagonal * dt * equation.fluxes.gain()
-        first = system.solve(start, gain, start + diagonal * (given - start))
-        second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
         bounds = dependence_bounds(equation, start, end, dt)
         outside = (second < bounds.lower) | (second > bounds.upper)
         if equation.is_closed and not anywhere(equation.comm, outside):
             return second  # which the fluxes below would give, with dt times their rounding
 
-        mean, change = (1 - diagonal) * first + diagonal * second, second - start
+        change = second - start
         correction = dt * rates.fluxes(mean) - moved
         if coupling is not None:
             correction += coupling * (graph.at_start(change) - graph.at_end(change))
@@ -156,44 +240,52 @@ class _System:
 
     def __init__(self, equation: DensityEquation, options: SolverOptions) -> None:
         self._equation = equation
-        self.solver = EdgeSolver(equation.operator.edges, options)
-        self._factorized = (-1, 0.0)
-        ksp = self.solver.solver.ksp
+        self.chain = Chain(equation.operator.edges, options)
+        self._factorized: tuple[Rates | None, int, float] = None, -1, 0.0
+        ksp = self.chain.solver.ksp
         self.tolerance = 1e-13 if ksp.getType() == "preonly" else max(1e3 * ksp.rtol, 1e-13)
 
     def prepare(self, rates: Rates, coupling: np.ndarray | None, dt: float) -> None:
         """`coupling` is the off-diagonal part of M, which is lumped without it."""
         equation = self._equation
         self._rates, self._coupling, self._dt = rates, coupling, dt
-        version, factorized_dt = self._factorized
+        known, version, known_dt = self._factorized
         # Steps that differ by rounding share a factorization; refinement absorbs the difference.
-        if version == equation.version and abs(dt - factorized_dt) < 1e-9 * dt:
+        if known is rates and version == equation.version and abs(dt - known_dt) < 1e-9 * dt:
             return
-        self._factorized = equation.version, dt
-        diagonal = equation.mass + dt * (rates.leaving + equation.loss)
-        entries = -dt * rates.incoming
-        if coupling is not None:
-            diagonal -= equation.graph.row_sums(coupling)
-            entries += coupling
-        self._diagonal = diagonal
-        self.solver.set(diagonal, entries, equation.dirichlet if equation.conditions else None)
+        self._factorized = None, -1, 0.0
+        killing, fixed, self._loops = equation.exits(rates)
+        shift = 0 if coupling is None else coupling
+        jumps = Rates(equation.graph, dt * rates.incoming - shift, dt * rates.outgoing - shift)
+        loops = [Loop(dt * loop.rates, loop.shares) for loop in self._loops]
+        self.chain.set(jumps, equation.mass + dt * killing, fixed, loops)
+        self._factorized = rates, equation.version, dt
 
     def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
-        equation = self._equation
-        right = self._times_mass(start) + added
-        density = self.solver.solve(np.where(equation.dirichlet, self._diagonal * given, right))
-        density = np.where(equation.dirichlet, given, density)
+        equation, comm = self._equation, self._equation.comm
+        right, held = self._times_mass(start) + added, np.where(equation.dirichlet, given, 0)
+        if equation.conditions and anywhere(comm, held != 0):
+            right += np.where(equation.dirichlet, 0, self._dt * self._rates.net_inflow(held))
+        density = held + self.chain.forward(right)
+        if self._loops and self._dt > _LONG_STEP * equation.safe_step:
+            return density  # More goes round than a defect could be told from.
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
-        rounding, previous = 4e-16 * total(equation.comm, np.abs(right)), np.inf
+        rounding, previous = 4e-16 * total(comm, np.abs(right)), np.inf
         while True:
             inflow = self._rates.net_inflow(density) - equation.loss * density
+            for loop in self._loops:
+                inflow += loop.shares * total(comm, loop.rates @ density)
             defect = self._times_mass(start - density) + added + self._dt * inflow
             defect[equation.dirichlet] = 0
-            lost = abs(total(equation.comm, defect))
+            lost = abs(total(comm, defect))
             if not rounding < lost < previous / 2:
                 return density
-            density += np.where(equation.dirichlet, 0, self.solver.solve(defect))
+            density += self.chain.forward(defect)
             previous = lost
+
+    def damped(self, change: np.ndarray) -> np.ndarray:
+        """What a solve leaves of a `change` of its start."""
+        return self.chain.forward(self._times_mass(change))
 
     def _times_mass(self, values: np.ndarray) -> np.ndarray:
         lumped = self._equation.mass * values

@@ -12,28 +12,34 @@ from ..discrete.parallel import anywhere, largest, smallest
 from ..equations.flux_correction import Bounds, neighbour_bounds
 from ..equations.value import ValueEquation
 from ..errors import NotContracting
-from .controller import Integrator
 from .implicit_density import SDIRK_DIAGONAL
+from .integrator import Integrator
 from .value_newton import ValueNewton
 
 
 class ImplicitValue(Integrator):
+    estimates_error = True
+
     def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
         self._newton = ValueNewton(equation, options)
-        self.solver = self._newton.solver
+        self.solver, self._order = self._newton.solver, equation.order
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
-        (known,), order, last = starts, self._equation.order, dt
-        if order == 2:
-            known, last = self._extrapolated(known, time, dt), SDIRK_DIAGONAL * dt
-        self._solve(known, time + dt, last, order)
+        if self._equation.order == 2:
+            return self.second_order_step(starts, time, dt)
+        self._solve(starts[0], time + dt, dt, 1)
+        return 0.0
+
+    def second_order_step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
+        known = self._extrapolated(starts[0], time, dt)
+        self._solve(known, time + dt, SDIRK_DIAGONAL * dt, self._order)
         return 0.0
 
     def _extrapolated(self, start: np.ndarray, time: float, dt: float) -> np.ndarray:
         """The state from which the second stage is a backward Euler step."""
         equation, comm = self._equation, self._equation.comm
-        first = self._solve(start, time + SDIRK_DIAGONAL * dt, SDIRK_DIAGONAL * dt, 2)
+        first = self._solve(start, time + SDIRK_DIAGONAL * dt, SDIRK_DIAGONAL * dt, self._order)
         known = start + (1 / SDIRK_DIAGONAL - 1) * (first - start)
         equation.refresh()
         gain = (1 - SDIRK_DIAGONAL) * dt * equation.rest_rate()[~equation.dirichlet]

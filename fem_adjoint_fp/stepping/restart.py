@@ -61,6 +61,8 @@ class Restart:
         }
         if self._budget is not None:
             progress |= {"outflow": self._budget.outflow, "produced": self._budget.produced}
+        if self._controller.control is not None:
+            progress["steps"] = self._controller.control.stored()
         write_checkpoint(path, self._controller.time, fields, metadata, progress)
         self._own_files.add(path)
 
@@ -125,6 +127,7 @@ class Restart:
             field.dat.data_wo[:] = matching.values(value)
 
     def _take_progress(self, saved: dict[str, Any]) -> None:
+        self._controller.resume(saved.get("steps"))
         left = saved["schedule"]
         self._runner.unfinished = left and Schedule(left["start"], left["end"], left["intervals"])
         self._runner.bookmarks = {

@@ -106,7 +106,7 @@ class Runner:
                 record()
             for target in (time for time in targets if time > steps.time and not halted):
                 while steps.time < target and not halted:
-                    steps.advance_toward(target, dt, schedule.end - schedule.start)
+                    steps.advance_toward(target, dt, (schedule.start, schedule.end))
                     show(steps.time)
                     after_step()
                     halted = anywhere(comm, self.is_stopping or bool(signals))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake import Constant
 
-from .controller import Equation
+from .integrator import Equation
 
 
 class SemiDiscrete:

@@ -6,10 +6,10 @@ from firedrake import Constant, ConvergenceError, TestFunction, TrialFunction
 
 from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
-from ..discrete.space import vertex_measure
 from ..equations.value import ValueEquation
 from ..errors import NotContracting, StepError, Stranded, UndefinedHamiltonian
-from .controller import Integrator, StepController
+from .controller import StepController
+from .integrator import Integrator
 from .value_newton import ValueNewton
 
 _MAX_STEPS = 100
@@ -172,7 +172,7 @@ class SteadyValue(Integrator):
         """The mean time in which noise reaches an exit, in some unit: it falls toward them."""
         equation, edges = self._equation, self._equation.operator.edges
         laplacian = ufl.dot(ufl.grad(TrialFunction(edges.V)), ufl.grad(TestFunction(edges.V)))
-        rates = np.maximum(edges.assembler(-laplacian * vertex_measure(edges.V))(), 0)
+        rates = np.maximum(edges.assembler(-laplacian * edges.dx)(), 0)
         solver = EdgeSolver(edges, SolverOptions())
         solver.set((1 + 1e-9) * edges.graph.row_sums(rates), -rates, equation.dirichlet)
         times = solver.solve(np.where(equation.dirichlet, 0, edges.mass))

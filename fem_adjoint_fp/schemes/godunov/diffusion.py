@@ -4,7 +4,6 @@ import numpy as np
 import ufl
 from firedrake import TensorFunctionSpace, TestFunction, TrialFunction
 
-from ...discrete.space import vertex_integral, vertex_measure
 from ...discrete.watch import Watch
 from ...viscosity import Viscosity
 from ..base import Problem
@@ -27,13 +26,12 @@ class Diffusion:
         edges = problem.edges
         self._edges, self._stencil = edges, stencil
         flux, v = problem.viscosity * ufl.grad(TrialFunction(edges.V)), TestFunction(edges.V)
-        dx = vertex_measure(edges.V)
-        self._inside = edges.assembler(-ufl.dot(flux, ufl.grad(v)) * dx)
+        self._inside = edges.assembler(-ufl.dot(flux, ufl.grad(v)) * edges.dx)
         self._is_open = problem.open is not None
         if self._is_open:
             tensor = problem.viscosity * ufl.Identity(edges.mesh.geometric_dimension)
-            self._tensor = vertex_integral(tensor, TensorFunctionSpace(edges.mesh, "CG", 1))
-        self._viscosity = Viscosity(problem.viscosity, edges.mesh)
+            self._tensor = edges.integral(tensor, TensorFunctionSpace(edges.mesh, "CG", 1))
+        self._viscosity = Viscosity(problem.viscosity, edges.mesh, problem.rho)
         self.watch = Watch(edges.comm, problem.viscosity)
 
     def refresh(self) -> bool:

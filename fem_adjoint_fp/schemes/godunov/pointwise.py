@@ -13,7 +13,6 @@ from ufl.classes import GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...discrete.parallel import anywhere, largest, smallest
-from ...discrete.space import vertex_integral
 from ...discrete.watch import Watch
 from ...errors import UndefinedHamiltonian
 from ..base import Problem
@@ -54,7 +53,7 @@ class PointwiseHamiltonian:
         self._fields = [k for k, constant in enumerate(self._constants) if constant is None]
         if self._fields:
             W = VectorFunctionSpace(edges.mesh, "CG", 1, dim=len(self._fields))
-            self._integral = vertex_integral(
+            self._integral = edges.integral(
                 ufl.as_vector([program.data[k] for k in self._fields]), W
             )
         self.watch = Watch(self._comm, *program.data)

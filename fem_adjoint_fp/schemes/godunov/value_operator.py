@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 
 from ...discrete.parallel import anywhere
-from ...discrete.space import Integral, vertex_integral
+from ...discrete.space import Integral
 from ...errors import StepError, Stranded, UndefinedHamiltonian
 from ..base import Problem, ValueOperator
 from .diffusion import Diffusion
@@ -228,7 +228,7 @@ class Godunov(ValueOperator):
 
     @cached_property
     def _galerkin(self) -> Integral:
-        return vertex_integral(self.problem.hamiltonian(ufl.grad(self.u)), self.edges.V)
+        return self.edges.integral(self.problem.hamiltonian(ufl.grad(self.u)))
 
 
 @numba.njit(cache=True)

@@ -1,0 +1,176 @@
+"""Data in a form for which the vertex quadrature gives their true integral."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import mul
+
+import numpy as np
+import ufl
+from firedrake import Constant, Function, MeshGeometry, VectorFunctionSpace
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from . import cells
+from .facets import Facets
+from .parallel import total
+from .resolution import WarnOnce, sampling_divisions
+from .sampling import (
+    Probe,
+    cell_values,
+    composite_rule,
+    dg0_order,
+    inside_cells,
+    is_polynomial,
+    varies,
+)
+from .watch import data_in, derived
+
+_TOLERANCE = 1e-3
+_SMOOTH = 0.2  # the share by which the corners of a resolved cell may miss its mean
+# The most points in a cell, for data that stay and for data that change in each step.
+_MOST_POINTS, _MOST_MOVING_POINTS = 4096, 512
+
+
+class Averager:
+    """Averages over the cells, or over `facets`, with the hat functions as weights.
+
+    Args:
+        name: Of the data, for the warning that they are too fine to be integrated.
+        clock, state: Data that change in each step. `state` is always read at the vertices.
+    """
+
+    def __init__(
+        self,
+        mesh: MeshGeometry,
+        name: str,
+        clock: Constant | None = None,
+        state: Function | None = None,
+        facets: Facets | None = None,
+    ) -> None:
+        self._mesh, self._clock, self._state, self._facets = mesh, clock, state, facets
+        self._warn = WarnOnce(mesh, name)
+
+    def lumped(self, term: Expr) -> Expr:
+        """`term` with its factors in x averaged, each apart from what changes more often."""
+        kept = [self._state]
+        if not varies(term, kept, above=1) or _is_affine(term):
+            return inside_cells(term, self._mesh, kept) if self._facets is None else term
+        if not self._moves(term):
+            return self.averaged(term)
+        if isinstance(term, classes.Sum):
+            return sum(map(self.lumped, term.ufl_operands))
+        if isinstance(term, classes.Conditional):
+            condition, first, second = term.ufl_operands
+            if not varies(condition, kept, above=1):
+                return ufl.conditional(condition, self.lumped(first), self.lumped(second))
+            is_stepped = not any(varies(part, kept, above=1) for part in (first, second))
+            if is_stepped and not self._reads_state(condition):
+                share = self.averaged(ufl.conditional(condition, 1.0, 0.0))
+                return share * first + (1 - share) * second
+        factors = list(_factors(term))
+        spatial = [f for f in factors if varies(f, kept, above=1) and not self._reads_state(f)]
+        others = [f for f in factors if not any(f is factor for factor in spatial)]
+        if len(spatial) == 1 and others:
+            return reduce(mul, map(self.lumped, factors))
+        if spatial:
+            return reduce(mul, map(self.lumped, others), self.averaged(reduce(mul, spatial)))
+        if len(factors) > 1:
+            return reduce(mul, map(self.lumped, factors))
+        return inside_cells(term, self._mesh, kept)
+
+    def averaged(self, term: Expr, keeps_corners: bool = True) -> Expr:
+        """With `keeps_corners`, a resolved cell has its corners' values, scaled to its mean."""
+        probe, pieces = Probe(term, self._mesh), list(self._pieces())
+        count = self._mesh.topological_dimension + 1
+
+        def compute() -> np.ndarray:
+            sums, sizes = np.zeros((2, len(pieces[0][1]), count))
+            for corners, size in pieces:
+                hats = np.eye(count)[corners]
+                values = self._converged(term, lambda point: probe(point @ hats), size)  # noqa: B023
+                if keeps_corners:
+                    values = _scaled_corners(np.column_stack([probe(hat) for hat in hats]), values)
+                sums[:, corners] += size[:, None] * np.where(size[:, None] > 0, values, 0)
+                sizes[:, corners] += size[:, None]
+            return sums / np.where(sizes > 0, sizes, 1)
+
+        result = derived(VectorFunctionSpace(self._mesh, "DG", 0, dim=count), term, compute)
+        return cells.at_vertex(self._mesh, [result[k] for k in range(count)])
+
+    def _converged(
+        self, term: Expr, read: Callable[[np.ndarray], np.ndarray], size: np.ndarray
+    ) -> np.ndarray:
+        comm, dimension = self._mesh.comm, self._mesh.topological_dimension - bool(self._facets)
+        is_moving = self._moves(term)
+        divisions = (
+            2 if is_moving or is_polynomial(term) else sampling_divisions(self._mesh, dimension)
+        )
+        most = _MOST_MOVING_POINTS if is_moving else _MOST_POINTS
+
+        def moments(divisions: int) -> np.ndarray:
+            points = composite_rule(dimension, divisions)
+            values = sum(read(point)[:, None] * point for point in points) / points.mean(axis=0)
+            return np.where(size[:, None] > 0, values, 0) / len(points)
+
+        coarse = moments(divisions // 2)
+        while True:
+            fine = moments(divisions)
+            change = size * (fine - coarse).mean(axis=1)
+            whole = total(comm, size * np.abs(fine).mean(axis=1))
+            # Along a jump the errors of the cells cancel.
+            error = max(abs(total(comm, change)), total(comm, np.abs(change)) / 10)
+            is_unseen = whole == 0 and not is_moving and self._facets is None
+            if not error > _TOLERANCE * whole and (not is_unseen or is_polynomial(term)):
+                return fine
+            coarse, divisions = fine, 2 * divisions
+            if (dimension + 1) * divisions**dimension > most:
+                if error > 10 * _TOLERANCE * whole or is_unseen:
+                    self._warn(np.abs(change))
+                return fine
+
+    def _pieces(self) -> Iterator[tuple[list[int], np.ndarray]]:
+        """The corners of each kind of piece, and its size in each cell."""
+        mesh = self._mesh
+        corners = list(range(mesh.topological_dimension + 1))
+        if self._facets is None:
+            yield corners, cell_values(ufl.CellVolume(mesh), mesh)().copy()
+            return
+        heights = [ufl.sqrt(ufl.dot(slope, slope)) for slope in cells.hat_gradients(mesh)]
+        areas = cell_values(ufl.CellVolume(mesh) * ufl.as_vector(heights), mesh)()
+        areas = areas * self._facets.shares[dg0_order(mesh)]
+        for k in corners:
+            yield [corner for corner in corners if corner != k], areas[:, k]
+
+    def _reads_state(self, term: Expr) -> bool:
+        terminals = traverse_unique_terminals(term)
+        return any(t is self._state or isinstance(t, classes.FacetNormal) for t in terminals)
+
+    def _moves(self, term: Expr) -> bool:
+        return self._reads_state(term) or any(
+            item is self._clock or isinstance(item, Function) for item in data_in(term)
+        )
+
+
+def _is_affine(term: Expr) -> bool:
+    return is_polynomial(term) and estimate_total_polynomial_degree(term) <= 1
+
+
+def _factors(term: Expr) -> Iterator[Expr]:
+    operands: Sequence[Expr] = term.ufl_operands
+    if isinstance(term, classes.Product):
+        for operand in operands:
+            yield from _factors(operand)
+    elif isinstance(term, classes.Division) and not isinstance(operands[0], classes.ScalarValue):
+        yield from _factors(operands[0])
+        yield 1 / operands[1]
+    else:
+        yield term
+
+
+def _scaled_corners(corners: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """The moments themselves are blurred by O(h) at a boundary or on an irregular mesh."""
+    with np.errstate(all="ignore"):
+        ratio = (moments.mean(axis=1) / corners.mean(axis=1))[:, None]
+        return np.where(np.abs(ratio - 1) < _SMOOTH, ratio * corners, moments)

@@ -1,0 +1,38 @@
+"""Saying so when an answer hangs on a barrier that the rates are not fitted to."""
+
+import warnings
+
+import numpy as np
+
+from ..discrete.parallel import largest, smallest, total
+from ..discrete.resolution import AccuracyWarning
+from .agents import Agents
+
+_NOTICEABLE = 0.05
+
+
+def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float = 23) -> None:
+    """Central rates misjudge a rise z of the logarithm by z³/12, and these errors add up.
+
+    Args:
+        stay: The density of the agents in the wells.
+        depth: The logarithm of the density's ratio between a floor and a pass.
+    """
+    graph, comm = agents.graph, agents.comm
+    lowest = largest(comm, stay) * np.exp(-depth)
+    if not depth > 1 or not lowest > 0:
+        return
+    level = np.log(np.maximum(stay, lowest))
+    rises = np.abs(graph.at_end(level) - graph.at_start(level))
+    rises[graph.least_of_ends(1.0 * ~agents.equation.dirichlet) == 0] = 0
+    unfitted = agents.operator.discretization.carried(None)
+    errors = rises**3 / 12 * (1 if unfitted is None else unfitted)
+    climb = min(depth, largest(comm, level) - smallest(comm, level))
+    if climb * total(comm, errors) > _NOTICEABLE * total(comm, rises):
+        warnings.warn(
+            "the answer depends on rare passages over a barrier, which this mesh does not resolve "
+            "for a drift that turns or a noise that is singular; it may be off by a factor, so "
+            "compare it with that on a finer mesh",
+            AccuracyWarning,
+            stacklevel=3,
+        )

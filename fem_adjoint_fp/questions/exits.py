@@ -1,0 +1,196 @@
+"""When and where agents leave: A'(u) T = 1 and A'(u) q = 0."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+
+from ..boundary import Absorbing, Where
+from ..discrete.linear import SolverOptions
+from ..discrete.parallel import anywhere, largest, total
+from ..discrete.rates import Rates
+from ..equations.conditions import BoundaryConditions
+from ..equations.fluxes import FreeOutflow
+from ..generator import Generator
+from .agents import Agents
+from .barriers import warn_if_barrier_is_unfitted
+
+Exits = Where | Absorbing | Iterable[Absorbing]
+_SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
+
+
+def exit_time(
+    generator: Generator,
+    exits: Exits,
+    u: Function | None = None,
+    *,
+    order: int | None = None,
+    solver_parameters: dict[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Function:
+    """The mean time that an agent takes from each point to an exit. Other boundaries reflect.
+
+    Args:
+        generator: It moves the agents, and may not depend on the density.
+        exits: Boundary names or ids, `Region`s, or `Absorbing` conditions with a rate.
+        u: The value function. It may be left out where H is linear in p.
+        order: 1 or 2; by default the scheme's highest.
+        solver_parameters, options_prefix: Amend and name the solver's PETSc options.
+
+    Returns:
+        The time, which is inf where an agent may never arrive.
+
+    Examples:
+        >>> time = fp.exit_time(fp.Generator.from_sde(V, 0, 1), "on_boundary")
+        >>> print(round(time.dat.data_ro.max(), 6))  # x (1 - x)
+        0.25
+    """
+    options = SolverOptions(solver_parameters, options_prefix)
+    agents = Agents("exit_time", generator, u, _absorbing(exits, "exits"), order, options)
+    ways, mass = _WaysOut(agents), agents.mass
+    if not anywhere(agents.comm, ways.is_lost):
+        time = ways.solve(mass, 0 * mass)
+        ways.warn_if_unfitted(time)
+    elif agents.is_noiseless:
+        # The scheme's own diffusion leads a few astray from everywhere. Count those who arrive.
+        chance = ways.solve(agents.equation.loss, 1.0 * ways.is_exit)
+        time = ways.solve(mass * chance, 0 * mass, is_checked=False) / np.maximum(chance, 0.5)
+        time[chance < 0.5] = np.inf
+    else:
+        ways.is_lost = agents.graph.reaching(ways.is_lost, ways.jumps)
+        time = np.where(ways.is_lost, np.inf, ways.solve(mass, 0 * mass))
+    return agents.field(time, "exit time")
+
+
+def exit_probability(
+    generator: Generator,
+    exits: Exits,
+    others: Exits,
+    u: Function | None = None,
+    *,
+    order: int | None = None,
+    solver_parameters: dict[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Function:
+    """The committor: the chance that an agent reaches `exits` before `others`, from each point.
+
+    Args:
+        generator, exits, u, order, solver_parameters, options_prefix: As for `exit_time`.
+        others: Given like `exits`, which keep the facets that both have.
+
+    Returns:
+        The chance, which is 0 where neither can be reached.
+
+    Raises:
+        ValueError: `others` hold nothing but what `exits` do.
+
+    Examples:
+        >>> chance = fp.exit_probability(fp.Generator.from_sde(V, 0, 1), 2, 1)
+        >>> print(round(assemble(chance * dx), 6))
+        0.5
+    """
+    wanted, rest = _absorbing(exits, "exits"), _absorbing(others, "others")
+    options = SolverOptions(solver_parameters, options_prefix)
+    agents = Agents("exit_probability", generator, u, wanted + rest, order, options)
+    ways, equation = _WaysOut(agents), agents.equation
+    labels = BoundaryConditions(agents.V, wanted).labels
+    is_wanted, is_other = ways.marks(labels), ways.marks(set(equation.budget.outflow) - labels)
+    loss = equation.fluxes.summed(flux.loss * (flux.label in labels) for flux in equation.fluxes)
+    is_apart = (is_other | (equation.loss > loss) | equation.dirichlet) & ~is_wanted
+    theirs = BoundaryConditions(agents.V, rest).dirichlet
+    if not anywhere(agents.comm, is_apart | theirs & ~is_wanted):
+        raise ValueError("others hold nothing but what exits do; give each its own place")
+    given = is_wanted / np.maximum(1.0 * is_wanted + is_other, 1)
+    return agents.field(ways.solve(loss, given, highest=1), "exit probability")
+
+
+class _WaysOut:
+    """`is_exit` marks where paths end, and `is_lost` from where none leads out."""
+
+    def __init__(self, agents: Agents) -> None:
+        self._agents, equation, graph = agents, agents.equation, agents.graph
+        self.is_exit = self.marks(equation.budget.outflow)
+        rates = agents.operator.rates
+        self.jumps = (rates.outgoing > 0) & ~graph.at_start(self.is_exit)
+        self.is_lost = ~graph.reaching(self.is_exit | (equation.loss > 0), self.jumps)
+        if agents.is_noiseless:
+            self._set(rates)
+            if agents.chain.wells:  # from which only the scheme's own diffusion leads out
+                self.is_lost |= agents.chain.floors()
+
+    def marks(self, labels: Iterable[str]) -> np.ndarray:
+        """Where noise or the drift crosses these boundaries, and these regions."""
+        equation, marks = self._agents.equation, np.zeros(len(self._agents.mass), dtype=bool)
+        for bc in equation.conditions:
+            marks[bc.vertices] |= bc.label in labels
+        for flux in equation.fluxes:
+            if isinstance(flux, FreeOutflow) and flux.label in labels:
+                marks[flux.vertices[flux.loss > 0]] = True
+        return marks
+
+    def solve(
+        self, right: np.ndarray, given: np.ndarray, highest: float = np.inf, is_checked: bool = True
+    ) -> np.ndarray:
+        """For the `given` values at the exits, and 0 where agents are lost."""
+        agents, graph = self._agents, self._agents.graph
+
+        def solve(rates: Rates) -> np.ndarray:
+            self._set(rates)
+            from_exits = graph.row_sums(rates.outgoing * graph.at_end(given))
+            return given + agents.chain.backward(right + from_exits)
+
+        def is_broken(values: np.ndarray) -> np.ndarray:
+            around = graph.at_end(values)
+            slack = _SLACK * (np.abs(values) if highest == np.inf else highest)
+            has_dip = values + slack < -graph.row_maxima(-around)
+            has_peak = (values - slack > graph.row_maxima(around)) & (highest < np.inf)
+            is_inside = ~(self.is_exit | self.is_lost) & (agents.equation.loss == 0) & is_checked
+            return (
+                ~(values >= -slack) | (values > highest + slack) | is_inside & (has_dip | has_peak)
+            )
+
+        return np.clip(self._limited(solve, is_broken), 0, highest)
+
+    def _limited(
+        self, solve: Callable[[Rates], np.ndarray], is_broken: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Solve, and again with the monotone rates around each broken bound.
+
+        That is the a posteriori limiting of Clain, Diot and Loubère (2011).
+        """
+        agents, graph = self._agents, self._agents.graph
+        rates, is_monotone, rings = agents.rates(), np.zeros_like(agents.mass), 0
+        while True:
+            solution = solve(
+                rates.toward(agents.operator.rates, -graph.least_of_ends(-is_monotone))
+            )
+            broken = is_broken(solution)
+            if agents.order == 1 or not anywhere(agents.comm, broken & (is_monotone == 0)):
+                return solution
+            is_monotone = np.maximum(is_monotone, broken)
+            for _ in range(rings):
+                is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
+            rings += 1
+
+    def warn_if_unfitted(self, time: np.ndarray) -> None:
+        agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
+        stay = agents.chain.forward(mass)
+        pace = total(comm, agents.operator.resolving_rates()) / total(comm, mass)
+        crossings = largest(comm, time) * pace * agents.operator.edges.relative_size
+        warn_if_barrier_is_unfitted(agents, stay, np.log(max(crossings, 1)))
+
+    def _set(self, rates: Rates) -> None:
+        agents, fixed = self._agents, self.is_exit | self.is_lost
+        agents.chain.set(rates, agents.equation.loss + rates.onto(fixed), fixed)
+
+
+def _absorbing(exits: Exits, name: str) -> list[Absorbing]:
+    items = list(exits) if isinstance(exits, list | tuple | set | frozenset) else [exits]
+    given = [item for item in items if isinstance(item, Absorbing)]
+    if any(bc.restart is not None for bc in given):
+        raise ValueError(f"{name} end a path, so they take no restart")
+    if not items:
+        raise ValueError(f"{name} is empty; name a boundary, or give a Region")
+    plain: Any = [item for item in items if not isinstance(item, Absorbing)]
+    return given + [Absorbing(plain)] * bool(plain)

@@ -1,0 +1,125 @@
+"""Choosing steps so that their estimated errors add up to the tolerance."""
+
+from bisect import bisect_right
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import StepError
+from .integrator import Integrator
+from .timetable import SHORTEST_PULSE, Scanner, Timetable
+
+# Step n may spend 1/(n + 10) of the budget, or its share of the run's time if that is more. The
+# first lets a brief start be resolved in a long run, and adds up to only a logarithm.
+_FIRST_SHARE, _LEAST_SHARE, _BUDGET = 10, 1 / 3000, 0.5
+_SAFETY, _MOST_GROWTH = 0.8, 10
+_WORTH_A_CHANGE = 1.3  # since an implicit step of a new size needs a new factorization
+_DEPTH = 1e-12  # of its peak, down to which a field that decays is followed in relative terms
+
+
+class Inaccurate(StepError):
+    """A step must be `cut` by this factor."""
+
+    def __init__(self, cut: float) -> None:
+        super().__init__(
+            "no step is short enough for the tolerance: the solution is becoming infinite, or its "
+            "data jump to and fro; give dt, or raise the tolerance"
+        )
+        self.cut = cut
+
+
+class ErrorControl:
+    """Its whole state is that of `stored`, so that a resumed run takes the same steps."""
+
+    def __init__(self, integrator: Integrator, tolerance: float) -> None:
+        self._integrator, self._equations = integrator, integrator.equations
+        self._tolerance = tolerance
+        self.restore(None)
+
+    def stored(self) -> dict[str, Any]:
+        table = self._table
+        return {
+            "step": self._next,
+            "count": self._count,
+            "elapsed": self._elapsed,
+            "peaks": self._peaks,
+            "timetable": [table.span, table.stops, table.jumps, table.supplies],
+        }
+
+    def restore(self, stored: dict[str, Any] | None) -> None:
+        stored = stored or {}
+        self._next: float | None = stored.get("step")
+        self._count, self._elapsed = stored.get("count", 0), stored.get("elapsed", 0.0)
+        self._peaks = stored.get("peaks", [0.0] * len(self._equations))
+        span, *rest = stored.get("timetable", [(0.0, 0.0)])
+        self._table = Timetable((span[0], span[1]), *rest)
+
+    def propose(
+        self, time: float, target: float, run: tuple[float, float] | None, is_disturbed: bool
+    ) -> tuple[float, float]:
+        """A step, and the time on which steps must land. `run` is its start and end, if known."""
+        integrator = self._integrator
+        self._horizon, self._span = target - time, np.inf if run is None else run[1] - run[0]
+        step = integrator.longest_step(self._horizon)
+        # What the caller changes between steps has an error that no estimate sees.
+        if self._next is None or is_disturbed:
+            step = min(step, integrator.preferred_step())
+        step = min(step, self._next or np.inf)
+        if run is not None and self._table.span != run and step > SHORTEST_PULSE * self._span / 2:
+            self._table = self._scanner.timetable(*run)
+            for equation in self._equations:
+                equation.refresh()
+        stops = self._table.stops
+        ahead = bisect_right(stops, time)
+        self._is_at_jump = 0 < ahead < len(stops) and stops[ahead - 1] in self._table.jumps
+        self._wanted = step
+        return step, min([target, *stops[ahead : ahead + 1]])
+
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
+        """Take the step, or raise `Inaccurate`. Call `accept` once nothing else objects."""
+        before = [eq.size(start) for eq, start in zip(self._equations, starts, strict=True)]
+        after: list[float] = []
+
+        def measure(differences: list[np.ndarray]) -> float:
+            after[:] = after or [eq.size(eq.field.dat.data_ro) for eq in self._equations]
+            sizes = (self._scale(k, before[k], after[k], dt) for k in range(len(before)))
+            parts = zip(self._equations, differences, sizes, strict=True)
+            return max(eq.relative(part, size) if size else 0.0 for eq, part, size in parts)
+
+        entered, error = self._integrator.estimated_step(starts, time, dt, measure)
+        share = max(dt / max(self._span, self._elapsed + dt), 1 / (self._count + _FIRST_SHARE))
+        excess = error / (_BUDGET * self._tolerance * max(share, _LEAST_SHARE))
+        # A field that starts from nothing has the same relative error in a step of any size.
+        is_born = any(a > 1e3 * b for a, b in zip(after, before, strict=True))
+        is_excused = self._is_at_jump or is_born and dt < 1e-6 * min(self._horizon, self._wanted)
+        if excess > 1 and not is_excused:
+            raise Inaccurate(min(excess ** (1 / 2.5) / _SAFETY, 30))
+        self._growth = 2.0 if excess > 1 else _SAFETY / max(excess, 1e-30) ** (1 / 3)
+        self._sizes = [max(pair) for pair in zip(before, after, strict=True)]
+        return entered
+
+    def accept(self, dt: float) -> None:
+        self._count, self._elapsed = self._count + 1, self._elapsed + dt
+        self._peaks = [max(pair) for pair in zip(self._peaks, self._sizes, strict=True)]
+        if self._is_at_jump:
+            return
+        # A step that was short only to land somewhere says little about the next.
+        longest = max(_MOST_GROWTH * dt, min(self._next or 0, self._wanted))
+        is_negligible = self._growth > 1e3
+        step = longest if is_negligible else min(self._growth * dt, longest)
+        self._next = dt if 0.9 * dt < step < _WORTH_A_CHANGE * dt else step
+
+    def _scale(self, number: int, before: float, after: float, dt: float) -> float:
+        """The size against which the error of a field counts."""
+        peak, size = max(self._peaks[number], before), max(before, after)
+        if 0 < after < before and self._horizon < np.inf:
+            remaining = np.log(after / peak) - np.log(before / after) * self._horizon / dt
+            if remaining < np.log(_DEPTH):  # It will be gone before it is next seen.
+                return peak
+        supplies = self._table.supplies
+        return max(size, _DEPTH * peak, 1e-3 * supplies[number] if supplies else 0)
+
+    @cached_property
+    def _scanner(self) -> Scanner:
+        return Scanner(self._equations, self._integrator.clock, self._tolerance)

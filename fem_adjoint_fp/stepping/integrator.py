@@ -1,0 +1,81 @@
+"""What the step controller needs of an equation, and of a method that steps it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake import Constant, Function
+
+from ..equations.signals import Signal
+
+# The relative size of a difference in each field, beside the fields as they are.
+Measure = Callable[[list[np.ndarray]], float]
+
+
+class Equation(Protocol):
+    """`euler` and `impose` return the mass that entered."""
+
+    field: Function
+    operator: Any
+    comm: Any
+    mass: np.ndarray
+    most_parts: int  # into which an explicit step that is too long may be cut
+    version: int  # counts the changes of its data
+
+    @property
+    def safe_step(self) -> float: ...
+    def refresh(self) -> None: ...
+    def signals(self, clock: Constant) -> list[Signal]: ...
+    def preferred_step(self, implicit: bool) -> float: ...
+    def growth_step(self, horizon: float) -> float: ...
+    def begin_step(self) -> None: ...
+    def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> Any: ...
+    def rate(self, values: np.ndarray) -> np.ndarray: ...
+    def impose(self, values: np.ndarray) -> Any: ...
+    def close_loops(self, values: np.ndarray, entered: Any) -> Any: ...
+    def check(self, values: np.ndarray) -> None: ...
+    def size(self, values: np.ndarray) -> float: ...
+    def relative(self, difference: np.ndarray, size: float) -> float: ...
+
+
+class Integrator:
+    """A method of stepping `equations` together. It sets `clock` to the time of each stage."""
+
+    equations: Sequence[Equation]
+    clock: Constant
+    is_implicit = True
+    estimates_error = False  # Without an estimate, chosen steps are the preferred ones.
+    solver: Any = None  # Firedrake's, if there is one
+
+    def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
+        """Advance the fields, which equal `starts`, and return the mass that entered."""
+        raise NotImplementedError
+
+    def second_order_step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
+        """The same at second order in time, whatever the order in space."""
+        raise NotImplementedError
+
+    def estimated_step(
+        self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
+    ) -> tuple[Any, float]:
+        """A step and its error: here two halves, and their difference from the whole."""
+        self.second_order_step(starts, time, dt)
+        whole = self.values()
+        for equation, start in zip(self.equations, starts, strict=True):
+            equation.field.dat.data_wo[:] = start
+        entered = self.second_order_step(starts, time, dt / 2)
+        entered = entered + self.second_order_step(self.values(), time + dt / 2, dt / 2)
+        return entered, measure([a - b for a, b in zip(self.values(), whole, strict=True)]) / 3
+
+    def preferred_step(self) -> float:
+        """One that resolves the motion, for the state at the last refresh."""
+        return min(equation.preferred_step(self.is_implicit) for equation in self.equations)
+
+    def longest_step(self, horizon: float) -> float:
+        """However small its estimated error, when the state is next seen after `horizon`."""
+        if not self.is_implicit:
+            return self.preferred_step()
+        return min(equation.growth_step(horizon) for equation in self.equations)
+
+    def values(self) -> list[np.ndarray]:
+        return [equation.field.dat.data_ro.copy() for equation in self.equations]
