@@ -192,7 +192,7 @@ def boundary_vertices(V: Space, where: Where) -> np.ndarray:
     """Marks the owned vertices on the boundaries and in the regions of `where`."""
     boundaries, regions = split_regions(where)
     facets = {} if boundaries is None else named_facets(V, boundaries)
-    marks = [part.measure > 0 for part in facets.values()]
+    marks = [part.vertices for part in facets.values()]
     return np.any([*marks, *named_regions(V, regions).values()], axis=0)
 
 

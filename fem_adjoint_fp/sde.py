@@ -36,6 +36,8 @@ def drift_hamiltonian(drift: Any) -> Callable[..., Expr]:
 
 def half_covariance(sigma: Any) -> Callable[..., Expr]:
     def viscosity(x: Expr, t: Expr = None, rho: Expr = None) -> Expr:
+        if isinstance(sigma, Real):
+            return Constant(float(sigma) ** 2 / 2) if sigma else ufl.zero()
         noise = _as_ufl(sigma, "sigma", x, t, rho)
         shape = noise.ufl_shape
         if shape == () or len(x) == 1 == shape[0]:

@@ -10,7 +10,8 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from . import cells
-from .space import Integral, vertex_integral
+from .parallel import Numbering, Route
+from .space import Integral, cell_vertices, vertex_integral
 
 
 class Facets:
@@ -86,6 +87,18 @@ class Facets:
     def measure(self) -> np.ndarray:
         """The length or area that belongs to each vertex."""
         return self.integral(lambda _: ufl.as_ufl(1.0))().copy()
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """Marks the owned vertices of these facets."""
+        is_on = self.shares > 0
+        numbers = cell_vertices(self.V)[is_on.sum(axis=1, keepdims=True) > is_on]
+        numbering = Numbering(self.V.mesh().comm, self.V.dof_dset.size)
+        marks = np.zeros(numbering.owned, dtype=bool)
+        marks[Route(numbering.comm, numbering.owner(numbers)).send(numbers) - numbering.start] = (
+            True
+        )
+        return marks
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""

@@ -81,7 +81,7 @@ class BoundaryConditions:
         self._open = _outer_facets(V, for_u, Open)
         self.dirichlet = marked(self.density + self.value, V.dof_dset.size)
         for facets in self.absorbing.values():
-            self.dirichlet |= facets.measure > 0
+            self.dirichlet |= facets.vertices
 
     @classmethod
     def of_game(cls, V: Space, bcs: Conditions, value_bcs: Conditions) -> "BoundaryConditions":
@@ -150,7 +150,7 @@ class BoundaryConditions:
     @cached_property
     def _free_exits(self) -> dict[str, np.ndarray]:
         others = [bc for bc in self._bcs if not isinstance(bc, DirichletBC)]
-        return {key: part.measure > 0 for key, part in _absorbing_facets(self._V, others).items()}
+        return {key: part.vertices for key, part in _absorbing_facets(self._V, others).items()}
 
 
 def _checked(bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str) -> list[Condition]:
@@ -196,7 +196,7 @@ def _dirichlet(
 ) -> list[Dirichlet]:
     """0 on `zeros` and in absorbing regions, and then the given values, which win over that."""
     parts = [part for part in _exit_parts(V, conditions) if part.bc.rate is None]
-    marks = {label: facets.measure > 0 for label, facets in zeros.items()}
+    marks = {label: facets.vertices for label, facets in zeros.items()}
     marks |= marked_regions(V, {key: item for part in parts for key, item in part.regions.items()})
     given = [GivenDirichlet(bc) for bc in conditions if isinstance(bc, DirichletBC)]
     return [*(ZeroDirichlet(*item) for item in marks.items()), *given]

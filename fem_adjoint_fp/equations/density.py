@@ -68,6 +68,7 @@ class DensityEquation:
 
     correction_type = FluxCorrection
     most_parts = 1
+    refused: np.ndarray | None = None  # the mass that the limiter kept from each vertex in a step
 
     def __init__(
         self,
@@ -77,6 +78,7 @@ class DensityEquation:
         conditions: Sequence[Dirichlet] = (),
     ) -> None:
         self.operator, self.order, self.conditions = operator, order, conditions
+        operator.discretization.check_order(order)
         self.field: Function = operator.problem.rho
         self.max_density = operator.problem.max_density
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
@@ -146,7 +148,7 @@ class DensityEquation:
 
     def begin_step(self) -> None:
         if self.order == 2:
-            self.correction.is_following = False
+            self.correction.is_following, self.refused = False, None
 
     def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
         """Write a forward Euler step from `density` to `out`, and return the mass that entered."""
@@ -156,11 +158,13 @@ class DensityEquation:
         inflows = [flux.inflow(density) for flux in self.fluxes]
         for flux, inflow in zip(self.fluxes, inflows, strict=True):
             out[flux.vertices] += dt * inflow / self.mass[flux.vertices]
-        if self.order == 2:
+        if self.order == 2 and not self.correction.is_idle:
             # A sink that overdraws must show: the correction may not take its debt to a neighbour.
             if self.fluxes and anywhere(self.comm, out < 0):
                 self.check(np.where(self.dirichlet, 0, out))
-            self.correction.apply(density, out, dt)
+            refused = self.correction.apply(density, out, dt)
+            if self.refused is None:
+                self.refused = graph.row_sums(refused)
         return dt * self.budget.by_label(self.fluxes, inflows)
 
     def impose(self, density: np.ndarray) -> np.ndarray:
@@ -204,26 +208,49 @@ class DensityEquation:
         rate = (self.operator.rates.net_inflow(density) + inflow) / self.mass
         return np.where(self.dirichlet, 0, rate)
 
+    def outflow_rates(self) -> dict[str, float]:
+        density = self.field.dat.data_ro
+        inflows = [flux.inflow(density) for flux in self.fluxes]
+        entering = self.budget.by_label(self.fluxes, inflows)
+        if self.conditions:
+            self.correction.follow(density)
+            gathering = self.correction.rates.net_inflow(density) + self.fluxes.summed(inflows)
+            for bc in self.conditions:
+                entering[self.budget.labels.index(bc.label)] -= gathering[bc.vertices].sum()
+                gathering[bc.vertices] = 0
+        rates = dict(zip(self.budget.labels, -self.comm.allreduce(entering), strict=True))
+        return {label: float(rates[label]) for label in self.budget.outflow}
+
+    def stable_step(self) -> float:
+        # Free space can leave a vertex up to twice as fast as agents do.
+        return self.safe_step * (0.9 if self.max_density is None else 0.45)
+
     def preferred_step(self, implicit: bool) -> float:
-        """A step that keeps the guarantees, and resolves the drift and growth."""
+        """A step that keeps the guarantees, and resolves the drift, growth and decay."""
+        operator, step = self.operator, self.stable_step()
         if implicit:
-            step = self.operator.shortest_time(self.operator.resolving_rates(), self.dirichlet)
-        else:  # Free space can leave a vertex up to twice as fast as agents do.
-            step = self.safe_step * (0.9 if self.max_density is None else 0.45)
-        return min(step, self.growth_step(np.inf))
+            step = operator.shortest_time(operator.resolving_rates(), self.dirichlet)
+        return min(step, 0.02 * self.order**2 * operator.shortest_time(np.abs(self._growth())))
 
     def growth_step(self, horizon: float) -> float:
         """A small seed must grow at the right rate, though its error is still too small to see."""
-        growth = self.fluxes.summed(flux.growth for flux in self.fluxes) if self.fluxes else None
-        if growth is None or not anywhere(self.comm, growth > 0):
+        if not self.fluxes.depend_on_density or not anywhere(
+            self.comm, (growth := self._growth()) > 0
+        ):
             return np.inf
         density = self.field.dat.data_ro
         is_seed = density > 1e-30 * largest(self.comm, density)
         actual = self.mass * np.abs(self.rate(density)) / np.where(is_seed, density, np.inf)
         return _RESOLVED_GROWTH * self.operator.shortest_time(np.minimum(growth, actual))
 
+    def _growth(self) -> np.ndarray:
+        return self.fluxes.summed(flux.growth for flux in self.fluxes)
+
     def size(self, density: np.ndarray) -> float:
         return total(self.comm, self.mass @ np.abs(density))
+
+    def roughness(self, size: float) -> float:
+        return 0.0 if self.refused is None else total(self.comm, np.abs(self.refused)) / size
 
     def relative(self, difference: np.ndarray, size: float) -> float:
         return (

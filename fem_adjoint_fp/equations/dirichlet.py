@@ -1,6 +1,6 @@
 """Values that are prescribed at some vertices."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import ufl
@@ -87,18 +87,24 @@ class AbsorbingDirichlet(Dirichlet):
     """ρ = 0 on the part of an absorbing boundary that noise can cross, and on inner curves."""
 
     def __init__(self, label: str, facets: Facets, viscosity: Expr) -> None:
-        self.label = label
-        size = ufl.tr(viscosity) if viscosity.ufl_shape else viscosity
-        self._across = facets.integral(lambda normal: ufl.dot(viscosity * normal, normal))
-        self._size = facets.integral(lambda _: size)
-        self._inner = (facets - Facets.exterior(facets.V)).measure > 0
-        self._watch = Watch(facets.V.mesh().comm, viscosity)
+        self.label, self._watch = label, Watch(facets.V.mesh().comm, viscosity)
+        self._inner = (facets - Facets.exterior(facets.V)).vertices
+        self._crosses: Callable[[], np.ndarray]
+        if viscosity.ufl_shape:
+            across = facets.integral(lambda normal: ufl.dot(viscosity * normal, normal))
+            size = facets.integral(lambda _: ufl.tr(viscosity))
+            self._crosses = lambda: across() > 1e-12 * size()
+        elif isinstance(viscosity, Constant):
+            self._crosses = lambda: facets.vertices & (float(viscosity) > 0)
+        else:
+            size = facets.integral(lambda _: viscosity)
+            self._crosses = lambda: size() > 0
 
     def refresh(self) -> bool:
         return self._watch.on_change(self._find_vertices)
 
     def _find_vertices(self) -> None:
-        self.vertices = np.flatnonzero((self._across() > 1e-12 * self._size()) | self._inner)
+        self.vertices = np.flatnonzero(self._crosses() | self._inner)
         self.values = np.zeros(len(self.vertices))
 
 

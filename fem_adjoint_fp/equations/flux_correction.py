@@ -75,6 +75,15 @@ class FluxCorrection:
             trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))
         return self._graph.least_of_ends(trust)
 
+    @cached_property
+    def is_idle(self) -> bool:
+        """Whether the monotone scheme is of second order as it is, for any density."""
+        if self.coupling is not None or self._order == 1:
+            return self._order == 1
+        boldest = self._operator.accurate_rates(self._static_trust).incoming
+        errors = np.abs(boldest - self._monotone.incoming) > 1e-14 * np.abs(boldest)
+        return not anywhere(self._graph.comm, errors)
+
     def _dispersion(self, drift: np.ndarray) -> np.ndarray:
         """0 where monotone diffusion dominates. A consistent mass gains nothing there, and its
         undershoots would keep the limiter at work."""
@@ -86,7 +95,7 @@ class FluxCorrection:
 
     def follow(self, density: np.ndarray | None) -> bool:
         """Return to the fitted rates where `density` is in balance; say if `rates` changed."""
-        if self._order == 1:
+        if self._order == 1 or density is not None and self.is_idle:
             return False
         carried = self._operator.discretization.carried(density)
         trust = self._static_trust if carried is None else self._static_trust * carried
@@ -96,8 +105,11 @@ class FluxCorrection:
         self.__dict__.pop("_difference", None)
         return True
 
-    def apply(self, density: np.ndarray, stepped: np.ndarray, dt: float) -> None:
-        """Move the monotone step `stepped` toward a Galerkin step, within its neighbours' range."""
+    def apply(self, density: np.ndarray, stepped: np.ndarray, dt: float) -> np.ndarray:
+        """Move the monotone step `stepped` toward a Galerkin step, within its neighbours' range.
+
+        Returns the mass that each edge was refused.
+        """
         graph = self._graph
         if not self.is_following:
             self.is_following = True
@@ -113,6 +125,7 @@ class FluxCorrection:
         bounds = self._bounds(density, stepped, dt)
         bounds.restrict(self._operator.problem.max_density, self._dirichlet)
         zalesak_limiter(graph, self._mass, stepped, moved, bounds)
+        return moved
 
     def _coupling(self, trust: np.ndarray) -> np.ndarray | None:
         is_used = anywhere(self._graph.comm, trust > 0)

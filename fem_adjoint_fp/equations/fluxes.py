@@ -1,6 +1,7 @@
 """Sources and boundary fluxes: the mass that enters or leaves a density at a rate."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,7 @@ from .signals import Signal
 class Flux:
     """Mass enters at `vertices` at the rate gain - loss·ρ, where `loss` is not negative.
 
-    `label` names a boundary, and is None for a source. `growth` is d(rate)/dρ where that is
-    positive.
+    `label` names a boundary, and is None for a source. `growth` is d(rate)/dρ.
     """
 
     depends_on_density = False
@@ -91,26 +91,33 @@ class PrescribedFlux(Flux):
         slope = self._slope()[self.vertices]
         self.loss = np.maximum(-slope, 0)
         self.gain = self.gain + self.loss * density
-        self.growth = np.maximum(slope, 0)
+        self.growth = slope
 
 
 class FreeOutflow(Flux):
     """The drift carries agents out: the term (b·n)⁺ u v ds, which is its own adjoint."""
 
     def __init__(self, label: str, facets: Facets, problem: Problem) -> None:
-        super().__init__(label, np.flatnonzero(facets.measure))
-        drift = -problem.hamiltonian.gradient(ufl.grad(problem.u))
-        self._rate = facets.integral(
-            lambda normal: problem.edges.weight * ufl.max_value(ufl.dot(drift, normal), 0)
-        )
-        self._watch = Watch(problem.edges.comm, drift)
+        super().__init__(label, np.flatnonzero(facets.vertices))
+        self._drift = -problem.hamiltonian.gradient(ufl.grad(problem.u))
+        self._facets, self._problem = facets, problem
+        self._watch = Watch(problem.edges.comm, self._drift, problem.viscosity)
         self.depends_on_density = problem.hamiltonian.depends_on_density
 
     def refresh(self) -> bool:
         return self._watch.on_change(self._integrate)
 
     def _integrate(self) -> None:
-        self.loss = self._rate()[self.vertices]
+        viscosity = self._problem.viscosity
+        is_held = (
+            isinstance(viscosity, Constant) and not viscosity.ufl_shape and float(viscosity) > 0
+        )
+        self.loss = np.zeros(len(self.vertices)) if is_held else self._rate()[self.vertices]
+
+    @cached_property
+    def _rate(self) -> Integral:
+        drift, weight = self._drift, self._problem.edges.weight
+        return self._facets.integral(lambda n: weight * ufl.max_value(ufl.dot(drift, n), 0))
 
 
 class Fluxes(list[Flux]):
@@ -161,7 +168,7 @@ def boundary_flux(
     def integrate(rate: Expr) -> Integral:
         return facets.integral(lambda normal: ufl.replace(rate, {users_normal: normal}))
 
-    return PrescribedFlux(label, np.flatnonzero(facets.measure), term, rho, flux, integrate)
+    return PrescribedFlux(label, np.flatnonzero(facets.vertices), term, rho, flux, integrate)
 
 
 def leaks(

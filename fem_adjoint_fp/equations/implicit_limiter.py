@@ -43,6 +43,14 @@ def dependence_bounds(
     return bounds
 
 
+def keeps_range(equation: DensityEquation, start: np.ndarray, end: np.ndarray, dt: float) -> bool:
+    """Whether `end` is within the range that the exact flow of the monotone scheme keeps."""
+    gain = dt * equation.fluxes.gain() / equation.mass
+    growth = np.minimum(dt * equation.correction.growth, 100)
+    bounds = _global_bounds(equation, start, start, gain, growth)
+    return not anywhere(equation.comm, ~((bounds.lower <= end) & (end <= bounds.upper)))
+
+
 def _global_bounds(
     equation: DensityEquation,
     start: np.ndarray,

@@ -71,6 +71,9 @@ class ValueEquation:
     def size(self, values: np.ndarray) -> float:
         return largest(self.comm, np.abs(values))
 
+    def roughness(self, size: float) -> float:
+        return 0.0
+
     def relative(self, difference: np.ndarray, size: float) -> float:
         """The mean, beside the local size of u, so that a penalty elsewhere hides no error."""
         graph, values = self.graph, self.field.dat.data_ro
@@ -130,12 +133,13 @@ class ValueEquation:
     def safe_step(self) -> float:
         return self._shortest(self.operator.frequency(self.order) + np.maximum(self.decay, 0))
 
+    def stable_step(self) -> float:
+        # A scheme's frozen stabilization can double the response to a change of u.
+        return self.safe_step * (0.9 if self.operator.is_exact else 0.45)
+
     def preferred_step(self, implicit: bool) -> float:
-        if implicit:
-            step = self._shortest(self.operator.pace())
-        else:  # A scheme's frozen stabilization can double the response to a change of u.
-            step = self.safe_step * (0.9 if self.operator.is_exact else 0.45)
-        return min(step, self.growth_step(np.inf))
+        step = self._shortest(self.operator.pace()) if implicit else self.stable_step()
+        return min(step, self.growth_step(np.inf) * self.order**2 / 4)
 
     def growth_step(self, horizon: float) -> float:
         if not self.may_decay:

@@ -85,6 +85,13 @@ class Model:
         self._require_density().budget.outflow = outflow
 
     @property
+    def outflow_rate(self) -> dict[str, float]:
+        """How fast each `outflow` grows now. From a mass of 1, it is the exit time's density."""
+        density = self._require_density()
+        self._controller.refresh()
+        return density.outflow_rates()
+
+    @property
     def produced(self) -> float:
         """The mass that the source and any restarts have added."""
         return self._require_density().budget.produced

@@ -8,7 +8,7 @@ from firedrake import Function
 
 from ..boundary import Absorbing, Where
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere, largest, total
+from ..discrete.parallel import anywhere, largest
 from ..discrete.rates import Rates
 from ..equations.conditions import BoundaryConditions
 from ..equations.fluxes import FreeOutflow
@@ -176,8 +176,7 @@ class _WaysOut:
     def warn_if_unfitted(self, time: np.ndarray) -> None:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
         stay = agents.chain.forward(mass)
-        pace = total(comm, agents.operator.resolving_rates()) / total(comm, mass)
-        crossings = largest(comm, time) * pace * agents.operator.edges.relative_size
+        crossings = largest(comm, time) * agents.operator.noise_pace()
         warn_if_barrier_is_unfitted(agents, stay, np.log(max(crossings, 1)))
 
     def _set(self, rates: Rates) -> None:

@@ -108,8 +108,7 @@ class _Modes:
         # No rate but 0 is much below the inverse of the longest time to an exit or a floor.
         self._slowest = 1 / largest(comm, np.abs(chain.backward(mass)))
         stay = chain.forward(0 * mass, closed=1) if chain.closed else chain.forward(mass)
-        pace = total(comm, agents.operator.resolving_rates()) / total(comm, mass)
-        depth = np.log(pace * agents.operator.edges.relative_size / self._slowest)
+        depth = np.log(max(agents.operator.noise_pace() / self._slowest, 1))
         warn_if_barrier_is_unfitted(agents, stay, depth)
         gross = total(comm, np.abs(rates.outgoing) * agents.graph.at_start(np.abs(stay)))
         net = total(comm, np.abs(rates.fluxes(stay)))

@@ -112,6 +112,9 @@ class Discretization:
         self.form = form
         self.edges = edges or problem.edges
 
+    def check_order(self, order: int) -> None:
+        """Warn if a model of this `order` would converge to a wrong answer."""
+
     def freeze(self) -> None:
         """Update the frozen coefficients of `form`."""
 

@@ -5,6 +5,7 @@ A viscosity that is frozen at u does not make the equation of u itself monotone.
 which no density feels, gives the form the value of Godunov's scheme.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -15,7 +16,9 @@ from ufl.core.expr import Expr
 
 from ..discrete import cells
 from ..discrete.edges import Collector
+from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
+from ..discrete.resolution import AccuracyWarning
 from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
 from .fitting import Fitting
@@ -25,6 +28,7 @@ from .godunov.value_operator import Godunov
 # for it with a margin.
 _JAM_GAP = 1e-7
 _JAM_MARGIN = 1.001
+_NOTICEABLE = 0.05
 
 
 class EdgeViscosity(Scheme):
@@ -46,6 +50,8 @@ class EdgeViscosity(Scheme):
 
 
 class _EdgeViscosity(Discretization):
+    _is_checked = False
+
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
         probes = self._probes()
@@ -82,6 +88,26 @@ class _EdgeViscosity(Discretization):
 
     def reversible(self) -> Rates | None:
         return None if self._fitting is None else self._fitting.reversible()
+
+    def check_order(self, order: int) -> None:
+        if order == 2 or self._is_checked or isinstance(self.problem.viscosity, ufl.classes.Zero):
+            return
+        self._is_checked, edges = True, self.edges
+        repair = self._diffusion_entries()
+        if not anywhere(edges.comm, repair > 0):
+            return
+        true, added = (
+            edges.comm.allreduce(edges.vectors.T * weights @ edges.vectors)
+            for weights in (-self._stiffness[0](), repair)
+        )
+        floor = 1e-9 * np.trace(true) * np.eye(len(true))
+        if np.linalg.eigvalsh(added - _NOTICEABLE * true - floor)[-1] > 0:
+            warnings.warn(
+                f"order=1 adds over {_NOTICEABLE:.0%} to this noise in some direction, however "
+                "fine the mesh, since its edges do not suit it; use order=2",
+                AccuracyWarning,
+                stacklevel=4,
+            )
 
     def value_operator(self, order: int) -> ValueOperator | None:
         problem = self.problem

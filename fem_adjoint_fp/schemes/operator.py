@@ -39,6 +39,7 @@ class Operator:
         self._watch = Watch(self.edges.comm, drift, problem.viscosity, *discretization.watched)
 
     def for_values(self, order: int) -> ValueOperator:
+        self.discretization.check_order(order)
         return self.discretization.value_operator(order) or _FormValue(self)
 
     def refresh(self) -> None:
@@ -99,6 +100,12 @@ class Operator:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
         rates = self._form_rates
         return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
+
+    def noise_pace(self) -> float:
+        """About how often noise alone would carry an agent across the domain, in unit time."""
+        edges = self.edges
+        pace = total(edges.comm, self.diffusion_rates()) / total(edges.comm, edges.mass)
+        return pace * edges.relative_size**2
 
     def noise(self) -> np.ndarray:
         """The lumped mass times the size of the viscosity, at each vertex."""

@@ -63,8 +63,10 @@ class StepController:
         self.refresh()
         if dt is not None:
             return self._step(dt, self._given)
-        step, _ = self._proposal(np.inf, None)
-        return self._step(step if np.isfinite(step) else self._idle_step(), self._chosen)
+        # At order 1 a single step is one of the monotone scheme, whose error has no estimate.
+        control = self.control if self.control and self.equations[0].order == 2 else None
+        step = self._proposal(np.inf, None)[0] if control else self.integrator.preferred_step()
+        return self._step(step if np.isfinite(step) else self._idle_step(), self._chosen, control)
 
     def advance_toward(self, target: float, dt: float | None, run: tuple[float, float]) -> None:
         """One step of a `run` from one time to another."""
@@ -72,7 +74,8 @@ class StepController:
         remaining, slack, stop = target - self.time, 1e-13 * abs(target), target
         if dt is None:
             step, stop = self._proposal(target, run)
-            self._step((stop - self.time) / self._count(stop - self.time, step), self._chosen)
+            step = (stop - self.time) / self._count(stop - self.time, step)
+            self._step(step, self._chosen, self.control)
         else:
             self._step(dt if remaining >= dt - slack else remaining, self._given)
         if abs(stop - self.time) <= slack:
@@ -112,13 +115,12 @@ class StepController:
         return self.control.propose(self.time, target, run, is_disturbed)
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.step")
-    def _step(self, dt: float, retry: _Retry) -> float:
+    def _step(self, dt: float, retry: _Retry, control: ErrorControl | None = None) -> float:
         """Take `dt` in one part or in several, or a shorter step; return the time that passed."""
         self.mesh.check(quickly=True)
         time, first = self.time, self.integrator.values()
         starts, entered = first, []
         done, end, part = 0.0, 1.0, self._first_part(dt, 0)  # as shares of dt
-        control = self.control if retry is self._chosen else None
         while done < end:
             try:
                 mass = (control or self.integrator).step(starts, time + done * dt, part * dt)
@@ -164,23 +166,26 @@ class StepController:
         """The fewest equal steps into which `span` divides, if none may exceed `step`."""
         # On a uniform mesh the quotient is often whole, and rounding must not decide.
         count = max(np.ceil(span / step - 1e-9), 1)
-        if (
-            not self.integrator.is_implicit
-            and span > _MOST_STEPS * self.integrator.preferred_step()
-        ):
+        if count > _MOST_STEPS and self._is_stuck(span):
             raise StepError(
                 f"at t = {self.time:.6g} the stable step has collapsed to {span / count:.3g}: the "
                 "drift is becoming infinite, or a run this long needs implicit=True"
             )
         return count
 
+    def _is_stuck(self, span: float) -> bool:
+        """Controlled implicit steps may be short now, and grow later."""
+        may_grow = self.control is not None and self.integrator.is_implicit
+        return not may_grow and span > _MOST_STEPS * self._longest()
+
+    def _longest(self) -> float:
+        if self.control is None:
+            return self.integrator.preferred_step()
+        return self.integrator.longest_step(self._horizon)
+
     def _require_resolved(self, dt: float) -> None:
         """A chosen step must also suit the state that it leads to."""
-        integrator = self.integrator
-        step = (
-            integrator.longest_step(self._horizon) if self.control else integrator.preferred_step()
-        )
-        if dt > 2 * step:
+        if dt > 2 * (step := self._longest()):
             raise StepTooLarge(dt, step)
 
     def _idle_step(self) -> float:

@@ -10,9 +10,13 @@ from ..errors import StepError
 from .integrator import Integrator
 from .timetable import SHORTEST_PULSE, Scanner, Timetable
 
-# Step n may spend 1/(n + 10) of the budget, or its share of the run's time if that is more. The
-# first lets a brief start be resolved in a long run, and adds up to only a logarithm.
-_FIRST_SHARE, _LEAST_SHARE, _BUDGET = 10, 1 / 3000, 0.5
+# A step may spend 1/(n + 3) of the budget, or its share of the run's time if that is more. The
+# first lets a brief start be resolved in a long run, and adds up to only a logarithm. Where steps
+# grow, the solution is getting smoother and its old errors fade, so n counts those steps less.
+_FIRST_SHARE, _LEAST_SHARE, _BUDGET = 3, 1 / 3000, 0.3
+# At a front that the mesh cannot resolve, the limiter's change is an error in space. Steps below
+# this share of the preferred one may err as much in time, at the default tolerance.
+_ROUGH_STEP, _ROUGH = 1 / 3, 1000
 _SAFETY, _MOST_GROWTH = 0.8, 10
 _WORTH_A_CHANGE = 1.3  # since an implicit step of a new size needs a new factorization
 _DEPTH = 1e-12  # of its peak, down to which a field that decays is followed in relative terms
@@ -43,6 +47,7 @@ class ErrorControl:
             "step": self._next,
             "count": self._count,
             "elapsed": self._elapsed,
+            "cubes": self._cubes,
             "peaks": self._peaks,
             "timetable": [table.span, table.stops, table.jumps, table.supplies],
         }
@@ -51,6 +56,7 @@ class ErrorControl:
         stored = stored or {}
         self._next: float | None = stored.get("step")
         self._count, self._elapsed = stored.get("count", 0), stored.get("elapsed", 0.0)
+        self._cubes = stored.get("cubes", 0.0)
         self._peaks = stored.get("peaks", [0.0] * len(self._equations))
         span, *rest = stored.get("timetable", [(0.0, 0.0)])
         self._table = Timetable((span[0], span[1]), *rest)
@@ -66,6 +72,9 @@ class ErrorControl:
         if self._next is None or is_disturbed:
             step = min(step, integrator.preferred_step())
         step = min(step, self._next or np.inf)
+        is_start = run is not None and time == run[0] and not is_disturbed
+        if is_start and integrator.may_leap and step < 1e-4 * self._horizon:
+            step = self._horizon  # A transient that is over before the first sample needs no steps.
         if run is not None and self._table.span != run and step > SHORTEST_PULSE * self._span / 2:
             self._table = self._scanner.timetable(*run)
             for equation in self._equations:
@@ -88,8 +97,15 @@ class ErrorControl:
             return max(eq.relative(part, size) if size else 0.0 for eq, part, size in parts)
 
         entered, error = self._integrator.estimated_step(starts, time, dt, measure)
-        share = max(dt / max(self._span, self._elapsed + dt), 1 / (self._count + _FIRST_SHARE))
-        excess = error / (_BUDGET * self._tolerance * max(share, _LEAST_SHARE))
+        count = min(self._count, self._cubes / dt**3)
+        share = max(dt / max(self._span, self._elapsed + dt), 1 / (count + _FIRST_SHARE))
+        allowed = self._tolerance * _BUDGET * max(share, _LEAST_SHARE)
+        excess = error / allowed
+        pairs = zip(self._equations, after, strict=True)
+        if excess > _SAFETY**3 and (rough := max(eq.roughness(a) if a else 0 for eq, a in pairs)):
+            shortness = _SAFETY * dt / (_ROUGH_STEP * self._integrator.preferred_step())
+            lenient = error / (allowed + self._tolerance * _ROUGH * rough)
+            excess = min(excess, max(lenient, shortness**3))
         # A field that starts from nothing has the same relative error in a step of any size.
         is_born = any(a > 1e3 * b for a, b in zip(after, before, strict=True))
         is_excused = self._is_at_jump or is_born and dt < 1e-6 * min(self._horizon, self._wanted)
@@ -101,6 +117,7 @@ class ErrorControl:
 
     def accept(self, dt: float) -> None:
         self._count, self._elapsed = self._count + 1, self._elapsed + dt
+        self._cubes += dt**3
         self._peaks = [max(pair) for pair in zip(self._peaks, self._sizes, strict=True)]
         if self._is_at_jump:
             return
@@ -108,7 +125,8 @@ class ErrorControl:
         longest = max(_MOST_GROWTH * dt, min(self._next or 0, self._wanted))
         is_negligible = self._growth > 1e3
         step = longest if is_negligible else min(self._growth * dt, longest)
-        self._next = dt if 0.9 * dt < step < _WORTH_A_CHANGE * dt else step
+        is_kept = self._integrator.is_implicit and 0.9 * dt < step < _WORTH_A_CHANGE * dt
+        self._next = dt if is_kept else step
 
     def _scale(self, number: int, before: float, after: float, dt: float) -> float:
         """The size against which the error of a field counts."""

@@ -74,7 +74,13 @@ class ControlledRungeKutta(RungeKutta):
     def estimated_step(
         self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
     ) -> tuple[Any, float]:
-        entered = self._through(SSP_RK3, starts, time, dt)
+        starts, begun = [start.copy() for start in starts], 0.0
+        for equation, start in zip(self.equations, starts, strict=True):
+            begun = begun + equation.impose(start)  # A start that breaks a condition is no error.
+            if equation is self.equations[-1]:
+                begun = equation.close_loops(start, begun)
+            equation.field.dat.data_wo[:] = start
+        entered = begun + self._through(SSP_RK3, starts, time, dt)
         changes = [
             eq.field.dat.data_ro - start for eq, start in zip(self.equations, starts, strict=True)
         ]

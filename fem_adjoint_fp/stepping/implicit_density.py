@@ -14,14 +14,14 @@ from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..equations.density import DensityEquation
 from ..equations.flux_correction import Bounds
-from ..equations.implicit_limiter import dependence_bounds, iterative_limiter
+from ..equations.implicit_limiter import dependence_bounds, iterative_limiter, keeps_range
 from ..errors import NotContracting
 from .integrator import Integrator, Measure
 
 # The diagonal of the L-stable, second-order, two-stage SDIRK method.
 SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
-# Its error is 0.04 z³ y, which is 0.47 γ² z³ y. Twice that also covers the larger z.
-_ERROR_CONSTANT = 0.94
+# Its error is 0.04 z³ y, which is 0.47 γ² z³ y. A little more covers the larger z.
+_ERROR_CONSTANT = 0.6
 _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
 # In explicit steps. Past this, the rounding of the fluxes along the edges would show.
@@ -47,14 +47,16 @@ class ImplicitDensity(Integrator):
     ) -> tuple[np.ndarray, float]:
         """What the limiter changes is left out: it is an error in space, which no step cures."""
         (start,), values = starts, self._equation.field.dat
-        entered = self._step(start, time, dt, True)
+        entered = self._plain_step(start, dt) if self.may_leap else None
+        if entered is None:
+            entered = self._step(start, time, dt, True)
         whole, damped = self._unlimited, self._accurate.damped
-        if self._is_autonomous:
+        if self.may_leap:
             # With W = 1 / (1 + γz), W (1 - W)² z y is about γ² z³ y, and vanishes for a large z.
-            error = whole - start
-            for _ in range(2):
-                error = error - damped(error)
-            return entered, _ERROR_CONSTANT * measure([damped(error)])
+            # The stages have applied 1 - W twice already.
+            start, first = self._start, self._first
+            twice = (whole - start - (first - start) / SDIRK_DIAGONAL) / (1 - SDIRK_DIAGONAL)
+            return entered, _ERROR_CONSTANT * measure([damped(twice - damped(twice))])
         values.data_wo[:] = start
         entered = self._step(start, time, dt / 2, True)
         middle = values.data_ro.copy()
@@ -65,12 +67,29 @@ class ImplicitDensity(Integrator):
         return entered, measure([self._unlimited - carried - whole]) / 3
 
     @cached_property
-    def _is_autonomous(self) -> bool:
+    def may_leap(self) -> bool:  # type: ignore[override]
+        """A linear equation whose data stay has nothing in store that a long step would miss."""
         return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
 
     @cached_property
     def _accurate(self) -> "_System":
         return _System(self._equation, self._options)
+
+    def _plain_step(self, start: np.ndarray, dt: float) -> np.ndarray | None:
+        """Where the rates are monotone, a step that meets the tolerance seldom needs a limiter."""
+        equation, given = self._equation, start.copy()
+        is_short = dt < _LONG_STEP * equation.safe_step
+        if not (is_short and equation.correction.is_idle) or equation.reentries:
+            return None
+        begun = equation.impose(given)
+        density, mean = self._sdirk(given, given, given, dt)
+        if not keeps_range(equation, given, density, dt):
+            return None
+        entered = [dt * flux.inflow(mean) for flux in equation.fluxes]
+        density = self._gathered(given, density, dt * equation.operator.rates.fluxes(mean), entered)
+        balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
+        equation.field.dat.data_wo[:], equation.refused = density, None
+        return begun + balance
 
     def _step(self, start: np.ndarray, time: float, dt: float, is_corrected: bool) -> np.ndarray:
         equation, end = self._equation, time + dt
@@ -83,18 +102,23 @@ class ImplicitDensity(Integrator):
         equation.impose(given)
         if is_corrected:
             self.clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
-        density = self._backward_euler(start, given, dt)
+        monotone = self._backward_euler(start, given, dt)
         is_long = dt > _LONG_STEP * equation.safe_step and equation.max_density is None
-        finish = self._by_values if is_long else self._by_fluxes
-        density, entered = finish(start, density, given, dt, is_corrected)
-
-        self.clock.assign(end)
-        balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
-        balance = equation.close_loops(None if is_long else density, balance)
+        for is_limited in [False] if is_long else [True, False]:
+            finish = self._by_fluxes if is_limited else self._by_values
+            density, entered = finish(start, monotone.copy(), given, dt, is_corrected)
+            self.clock.assign(end)
+            balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
+            balance = equation.close_loops(density if is_limited else None, balance)
+            # The limiter may have put back more than it let out, and spread it too far to recall.
+            if not equation.reentries or not anywhere(equation.comm, density < 0):
+                break
         if is_long:
             self._book_reservoirs(balance, density - start, given)
         equation.check(density, self._monotone.tolerance)
         equation.field.dat.data_wo[:] = density
+        if is_corrected:
+            equation.refused = (density - self._unlimited) * (equation.mass * is_limited)
         return balance + begun
 
     def _by_fluxes(
@@ -120,9 +144,9 @@ class ImplicitDensity(Integrator):
         moved = dt * equation.operator.rates.fluxes(density)
         if correct:
             second, accurate_mean = self._sdirk(start, density, given, dt)
-            stock = np.maximum(density, 0) + 1e-15 * largest(equation.comm, density)
+            stock = np.maximum(density, 0) + 1e-16 * largest(equation.comm, density)
             with np.errstate(all="ignore"):
-                shares = np.where(second < density, stock / (density - second), 1)
+                shares = np.where(second < density, 0.95 * stock / (density - second), 1)
             share = min(smallest(equation.comm, shares), 1)
             moved += share * (dt * equation.correction.rates.fluxes(accurate_mean) - moved)
             mean, density = (density + share * (end - density) for end in (accurate_mean, second))
@@ -197,7 +221,7 @@ class ImplicitDensity(Integrator):
         gain = diagonal * dt * equation.fluxes.gain()
         first = system.solve(start, gain, start + diagonal * (given - start))
         second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
-        self._unlimited = second
+        self._start, self._first, self._unlimited = start, first, second
         return second, (1 - diagonal) * first + diagonal * second
 
     def _corrected(

@@ -20,12 +20,14 @@ class Equation(Protocol):
     comm: Any
     mass: np.ndarray
     most_parts: int  # into which an explicit step that is too long may be cut
+    order: int
     version: int  # counts the changes of its data
 
     @property
     def safe_step(self) -> float: ...
     def refresh(self) -> None: ...
     def signals(self, clock: Constant) -> list[Signal]: ...
+    def stable_step(self) -> float: ...
     def preferred_step(self, implicit: bool) -> float: ...
     def growth_step(self, horizon: float) -> float: ...
     def begin_step(self) -> None: ...
@@ -35,6 +37,7 @@ class Equation(Protocol):
     def close_loops(self, values: np.ndarray, entered: Any) -> Any: ...
     def check(self, values: np.ndarray) -> None: ...
     def size(self, values: np.ndarray) -> float: ...
+    def roughness(self, size: float) -> float: ...
     def relative(self, difference: np.ndarray, size: float) -> float: ...
 
 
@@ -45,6 +48,7 @@ class Integrator:
     clock: Constant
     is_implicit = True
     estimates_error = False  # Without an estimate, chosen steps are the preferred ones.
+    may_leap = False  # Whether the estimate also holds for a step over a whole transient.
     solver: Any = None  # Firedrake's, if there is one
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
@@ -73,9 +77,8 @@ class Integrator:
 
     def longest_step(self, horizon: float) -> float:
         """However small its estimated error, when the state is next seen after `horizon`."""
-        if not self.is_implicit:
-            return self.preferred_step()
-        return min(equation.growth_step(horizon) for equation in self.equations)
+        stable = [] if self.is_implicit else [eq.stable_step() for eq in self.equations]
+        return min(stable + [equation.growth_step(horizon) for equation in self.equations])
 
     def values(self) -> list[np.ndarray]:
         return [equation.field.dat.data_ro.copy() for equation in self.equations]
