@@ -7,20 +7,22 @@ import shapely
 from scipy.spatial import KDTree
 
 from .arrays import SimplexMesh
-from .doorways import with_strips
+from .doorways import WIDEST_DOOR, with_strips
 from .exits import Exit, add_exit, rim
 from .gmsh_process import GmshError, mesh_with_gmsh
 from .guides import CLEARANCE, guide_edges, guide_lines
 from .limits import MAX_VERTICES, check_sizes, check_vertex_count
-from .necks import Narrows
+from .necks import Narrows, widths_of
 from .outline import Outline
 from .plan import WALL, Plan
+from .plan_script import plan_script
 from .rooms import shifted
 from .simplices import to_simplices
 from .sizes import Sizes
 from .walls import NOISE, Walls, edges_of, joined_lines, left_of, lines_of
 
-_WIDEST_DOOR = 3.0  # Metres. A wider neck holds up a crowd only if the exits are wider still.
+
+_CURE = "try another mesh size"
 
 
 def triangulate(
@@ -46,8 +48,8 @@ def triangulate(
     check_vertex_count(sizes.vertex_count(narrows.floor), max_vertices)
 
     crossings = shapely.union_all([line for _, line in inner])
-    widest = max(_WIDEST_DOOR, sum(plan.widths.values())) if plan.openings else 0
-    floor, strips = with_strips(narrows, sizes, widest, crossings)
+    widest = max(WIDEST_DOOR, sum(plan.widths.values())) if plan.openings else 0
+    floor, strips = with_strips(narrows, sizes, widest, crossings, [line for _, line in on_walls])
     # A uniform mesh is cut afterwards, so that moving an exit changes only the cells at its ends.
     is_cut = [mesh_size is not None and len(line.coords) == 2 for _, line in on_walls]
     skeleton = _Skeleton(floor, sizes)
@@ -70,6 +72,7 @@ def triangulate(
             add_exit(mesh, _from_the_floor(name, line))
     for name, line in inner:
         mesh.add_boundary(name, skeleton.facets_along(line))
+    _check_widths(mesh, plan)
     _name_walls(mesh)
     mesh.points += origin
     _name_regions(mesh, plan)
@@ -83,21 +86,29 @@ class _Skeleton:
         self.floor, self.sizes, self.walls = floor, sizes, Walls(floor)
         self.outline = Outline(self.walls, sizes)
         self.lines: list[np.ndarray] = []
+        self.strips: list[shapely.Polygon] = []
         self.crossings = np.empty((0, 2, 2))
 
     def add_opening(self, line: shapely.LineString) -> tuple[np.ndarray, np.ndarray]:
         """Returns the vertices at its ends."""
-        start, end = shapely.get_coordinates(line)[[0, -1]]
-        slack = 2e-3 * min(line.length, 1)
-        return self.outline.pin(start, slack), self.outline.pin(end, slack)
+        corners = shapely.get_coordinates(line.simplify(min(line.length, 1) / 100))
+        pinned = [self.outline.pin(corner, 2e-3 * min(line.length, 1)) for corner in corners]
+        return pinned[0], pinned[-1]
 
     def add_strip(self, strip: np.ndarray) -> None:
         width = np.linalg.norm(strip[0, 1] - strip[0, 0])
-        slack = np.linalg.norm(strip[1] - strip[0], axis=1).min() / 3
+        slack = np.linalg.norm(strip[1] - strip[0], axis=1).min(initial=0.1) / 3
         count = int(np.ceil(width / self.sizes.at(strip[0].mean(axis=0)) / 1.01))
-        for start, end in strip:
-            ends = self.outline.pin(start, slack), self.outline.pin(end, slack)
-            self.lines.append(np.linspace(*ends, count + 1))
+        feet = np.array([[self.outline.pin(end, slack) for end in face] for face in strip])
+        earlier = shapely.linestrings(
+            np.reshape([line[[0, -1]] for line in self.lines], (-1, 2, 2))
+        )
+        # Moved onto pins nearby, a face may no longer be clear.
+        if all(map(self.walls.is_clear, feet)) and not any(
+            shapely.crosses(earlier, shapely.LineString(face)).any() for face in feet
+        ):
+            self.lines += [np.linspace(start, end, count + 1) for start, end in feet]
+            self.strips.append(shapely.MultiPoint(feet.reshape(4, 2)).convex_hull)
 
     def add_crossing(self, line: shapely.LineString) -> None:
         size = self.sizes.at(np.array(line.coords[0]))
@@ -115,20 +126,22 @@ class _Skeleton:
         guides = guide_lines(follow, self.floor)
         for guide in guides:
             for end in filter(self._is_on_wall, shapely.get_coordinates(guide)[[0, -1]]):
-                self.outline.pin(end, CLEARANCE * self.sizes.at(end))
-        self.loops = self.outline.loops(self.lines)
+                self.outline.suggest(end, CLEARANCE * self.sizes.at(end))
+        self.loops = self.outline.loops(self.lines, shapely.union_all(self.strips).buffer(NOISE))
         closed = [np.vstack([loop, loop[:1]]) for loop in self.loops]
         rings = [shapely.LinearRing(loop) for loop in closed]
-        rooms = shapely.polygons(rings, indices=self.walls.room_of_ring)
+        floor = shapely.multipolygons(shapely.polygons(rings, indices=self.walls.room_of_ring))
         fixed = np.concatenate([edges_of(line) for line in closed + self.lines])
-        inner = [edge for line in self.lines for edge in edges_of(line)]
-        inner += guide_edges(guides, fixed, shapely.MultiPolygon(list(rooms)), self.sizes)
-        script = _script(self.loops, self.walls.room_of_ring, rooms, inner, self.sizes)
+        edges = np.concatenate([fixed, guide_edges(guides, fixed, floor, self.sizes)])
+        script = plan_script(edges, floor, self.sizes, self.strips)
         try:
             mesh = to_simplices(mesh_with_gmsh(script))
         except GmshError as error:
-            cure = "try another mesh size"
-            raise ValueError(f"Gmsh cannot mesh the plan ({error}); {cure}.") from None
+            raise ValueError(f"Gmsh cannot mesh the plan ({error}); {_CURE}.") from None
+        if not np.isclose(
+            shapely.area(shapely.polygons(mesh.points[mesh.cells])).sum(), floor.area
+        ):
+            raise ValueError(f"Gmsh's triangles do not cover the plan; {_CURE}.")
         self._vertices = KDTree(mesh.points)
         return mesh
 
@@ -145,53 +158,21 @@ class _Skeleton:
         return self._vertices.query(self.crossings[is_on])[1]
 
 
-def _script(
-    loops: list[np.ndarray],
-    room_of_loop: np.ndarray,
-    rooms: np.ndarray,
-    inner: list[np.ndarray],
-    sizes: Sizes,
-) -> str:
-    lines = [
-        "Geometry.AutoCoherence = 0;",
-        # A short edge gets one thin triangle, not a patch of small ones with a short time step.
-        "Mesh.MeshSizeExtendFromBoundary = 0;",
-        "Mesh.MeshSizeFromPoints = 0;",
-    ]
-    points: dict[tuple[float, ...], int] = {}
-    edges: dict[frozenset[int], int] = {}
-
-    def add_edge(ends: np.ndarray) -> int | None:
-        """The tag of the edge, if it is new."""
-        for x, y in ends.tolist():
-            if (x, y) not in points:
-                points[x, y] = len(points) + 1
-                lines.append(f"Point({len(points)}) = {{{x!r}, {y!r}, 0}};")
-        first, last = (points[tuple(end)] for end in ends.tolist())
-        if first == last or frozenset((first, last)) in edges:
-            return None
-        edges[frozenset((first, last))] = len(edges) + 1
-        lines.append(f"Line({len(edges)}) = {{{first}, {last}}};")
-        return len(edges)
-
-    for number, loop in enumerate(loops, start=1):
-        tags = [add_edge(ends) for ends in edges_of(np.vstack([loop, loop[:1]]))]
-        lines.append(f"Curve Loop({number}) = {{{tags[0]}:{tags[-1]}}};")
-    for room in range(len(rooms)):
-        members = np.flatnonzero(room_of_loop == room) + 1
-        lines.append(f"Plane Surface({room + 1}) = {{{members[0]}:{members[-1]}}};")
-    middles = shapely.points(np.reshape(inner, (-1, 2, 2)).mean(axis=1))
-    for edge, room in shapely.STRtree(rooms).query(middles, predicate="within").T:
-        if tag := add_edge(inner[edge]):
-            lines.append(f"Curve{{{tag}}} In Surface{{{room + 1}}};")
-    lines.append(f"Transfinite Curve{{1:{len(edges)}}} = 2;")
-    return "\n".join([*lines, *sizes.gmsh_fields(len(points) + 1), ""])
-
-
 def _from_the_floor(name: str, line: shapely.LineString) -> Exit:
     """An opening moved a little onto the floor, which leaves no doubt of a thin wall's side."""
     ends = shapely.get_coordinates(line)
     return Exit(name, ends + NOISE * left_of(ends[1] - ends[0]) / line.length)
+
+
+def _check_widths(mesh: SimplexMesh, plan: Plan) -> None:
+    """An exit that came out too wide would give too short a time."""
+    for name, width in plan.widths.items():
+        rows = [rows for group, rows in mesh.facet_groups.items() if mesh.names[1, group] == name]
+        meshed = widths_of(mesh.points[np.concatenate(rows)]).sum()
+        if not 0.95 * width < meshed < 1.01 * width:
+            raise ValueError(
+                f"the opening {name!r} of {width:.3g} m is {meshed:.3g} m wide in the mesh; {_CURE}."
+            )
 
 
 def _name_walls(mesh: SimplexMesh) -> None:

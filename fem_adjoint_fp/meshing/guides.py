@@ -22,10 +22,8 @@ def guide_lines(
 
 def guide_edges(
     guides: list[shapely.LineString], fixed: np.ndarray, floor: shapely.Geometry, sizes: Sizes
-) -> list[np.ndarray]:
+) -> np.ndarray:
     """Edges that keep clear of each other and of the edges `fixed`, or share a vertex with them."""
-    if not guides:
-        return []
     tree, vertices = shapely.STRtree(shapely.linestrings(fixed)), KDTree(fixed.reshape(-1, 2))
     added = np.empty((0, 2, 2))
 
@@ -63,4 +61,4 @@ def guide_edges(
             ends = np.array([settled(end, clearance) for end in ends])
             if fits(ends, clearance):
                 added = np.vstack([added, ends[None]])
-    return list(added)
+    return added

@@ -15,7 +15,10 @@ _FACING = np.cos(np.radians(20))
 
 
 class Narrows:
-    """Walls that face each other are neighbours in the Delaunay mesh of points along them."""
+    """Walls that face each other are neighbours in the Delaunay mesh of points along them.
+
+    The floor's gaps below `spacing` have been closed.
+    """
 
     def __init__(self, floor: shapely.Geometry, spacing: float) -> None:
         self.floor, self.walls, self.spacing = floor, Walls(floor), spacing
@@ -52,6 +55,7 @@ class Narrows:
         ends = shapely.get_coordinates(lines).reshape(-1, 2, 2)
         widths, middles = shapely.length(lines), ends.mean(axis=1)
         is_clear = walls.clearance(shapely.points(middles)) > 0.4999 * widths
+        is_clear &= widths > 0.9 * self.spacing  # Anything narrower is a blind slot.
         shapely.prepare(self.floor)
         found = np.flatnonzero(is_clear & shapely.contains_xy(self.floor, *middles.T))
         found = found[np.argsort(widths[found].round(9), kind="stable")]

@@ -63,7 +63,9 @@ def _merged(stretches: list[Stretch], walls: Walls) -> list[Stretch]:
             first = runs.pop(0)
             runs[-1] = runs[-1]._replace(end=first.end + walls.length(ring))
         merged += runs
-    return [stretch for stretch in merged if stretch.end - stretch.start > NOISE]
+    # A scrap beyond the end of an inner wall is no door, and would need tiny cells.
+    longest = max(end - start for _, start, end in merged)
+    return [s for s in merged if s.end - s.start >= min(_AGAINST, longest)]
 
 
 def open_rim(area: shapely.Polygon, floor: shapely.Geometry) -> list[shapely.LineString]:

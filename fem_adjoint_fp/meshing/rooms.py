@@ -79,7 +79,9 @@ def cut_walls(rooms: list[Shape], shapes: list[Shape], notes: list[str]) -> shap
     gaps = [_gap_for(line, walls) for line in lines_of(shapely.GeometryCollection(doors))]
     # A door that only abuts a thin wall must open it too.
     gaps += [_through_thin_walls(threshold) for threshold in thresholds]
-    return floor.difference(walls.difference(shapely.union_all(gaps))).simplify(NOISE)
+    floor = floor.difference(walls.difference(shapely.union_all(gaps)))
+    # Rounding leaves a hair of floor where a wall ends flush with another.
+    return resized(resized(floor, -NOISE), NOISE).simplify(NOISE)
 
 
 def _geometries(shapes: list[Shape]) -> np.ndarray:

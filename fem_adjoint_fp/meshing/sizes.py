@@ -5,7 +5,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from .necks import SHOULDERS, Narrows, widths_of
-from .walls import point_along, walked_along
+from .walls import point_along, polygons_of, walked_along
 
 CELLS_ACROSS = 4
 _GROWTH = 0.3  # Of the size, with the distance from a narrow place.
@@ -25,11 +25,11 @@ class Sizes:
         cls, narrows: Narrows, openings: list[shapely.LineString], refinement: float
     ) -> "Sizes":
         # The cube root lets a larger plan have both larger and more cells.
-        largest = 0.5 * (narrows.floor.area / 100) ** (1 / 3)
+        largest = 0.35 * (narrows.floor.area / 100) ** (1 / 3)
         doors = [*shapely.linestrings(narrows.necks()), *openings]
         widths = shapely.length(doors)
         # The step follows the smallest cell, which a gap that fits nobody must not set.
-        crack = min(SHOULDERS / 2, largest / 2)
+        crack = min(SHOULDERS / 2, largest)
         wanted = np.where(widths < 1.99 * crack, crack, widths / CELLS_ACROSS)
         # Any passage that leads somewhere has a door that is as narrow. The others are niches.
         passages = narrows.passages()
@@ -89,19 +89,16 @@ class Sizes:
 
     def vertex_count(self, floor: shapely.Geometry) -> float:
         """About how many vertices the mesh of `floor` will have."""
-        corners = shapely.get_coordinates(
-            shapely.constrained_delaunay_triangles(floor) if self._sources else floor
-        )
         # Each vertex inside has two equilateral triangles to itself.
         uniform = (floor.area / self.largest / 0.75**0.5 + floor.length / 2) / self.largest
-        if not self._sources:
-            return uniform
-        triangles = corners.reshape(-1, 4, 2)[:, :3]
-        areas = shapely.area(shapely.polygons(triangles))
+        boxes = shapely.bounds(polygons_of(floor))
+        areas = shapely.area(shapely.box(*boxes.T))
         random = np.random.default_rng(0)
-        chosen = triangles[random.choice(len(areas), 20_000, p=areas / areas.sum())]
-        samples = np.einsum("nk,nkd->nd", random.dirichlet([1, 1, 1], len(chosen)), chosen)
-        return uniform * np.mean((self.largest / self(samples)) ** 2)
+        chosen = boxes[random.choice(len(boxes), 20_000, p=areas / areas.sum())]
+        samples = random.uniform(chosen[:, :2], chosen[:, 2:])
+        shapely.prepare(floor)
+        samples = samples[shapely.contains_xy(floor, *samples.T)]
+        return uniform * (np.mean((self.largest / self(samples)) ** 2) if len(samples) else 1)
 
     def gmsh_fields(self, first_tag: int) -> list[str]:
         """Statements that make Gmsh use these sizes. Its points get tags from `first_tag` on."""

@@ -30,11 +30,10 @@ def join(areas: list[shapely.Geometry]) -> shapely.Geometry:
 
 def built(walls: list[shapely.Geometry], floor: shapely.Geometry) -> shapely.Geometry:
     """The area that lines and polygons take from `floor`; a line along its edge takes none."""
-    core = resized(floor, -2 * NOISE)
-    drawn = np.array(lines_of(shapely.GeometryCollection(walls)), dtype=object)
-    lines = lines_of(shapely.intersection(drawn, core))
-    solids = shapely.union_all(polygons_of(shapely.GeometryCollection(walls)))
+    solids = shapely.union_all(polygons_of(walls))
     films = solids.difference(resized(resized(solids, -NOISE), 1.1 * NOISE))
+    core = resized(floor.difference(solids), -2 * NOISE)
+    lines = lines_of(shapely.intersection(np.array(lines_of(walls), dtype=object), core))
     thin = np.array([*lines, *polygons_of(films)], dtype=object)
     widened = shapely.buffer(thin, _HALF_WALL, cap_style="square", join_style="mitre")
     return shapely.union_all([solids, *widened])

@@ -62,6 +62,14 @@ class Walls:
         end = self.locate(np.array(line.coords[-1]))[1]
         return Stretch(ring, start, start + ((end - start) % length or length))
 
+    def is_clear(self, ends: np.ndarray) -> bool:
+        """Whether a line between two places on the walls keeps away from them between its ends."""
+        parts = shapely.linestrings(
+            [np.array([[1 - k, k], [k, 1 - k]]) @ ends for k in (1e-4, 0.3)]
+        )
+        least = np.array([1e-6, 0.1]) * np.linalg.norm(ends[1] - ends[0])
+        return bool((self.clearance(parts) > least).all())
+
     def clearance(self, geometries: np.ndarray) -> np.ndarray:
         """The distance from each geometry to the nearest wall."""
         return self._tree.query_nearest(geometries, return_distance=True, all_matches=False)[1]
