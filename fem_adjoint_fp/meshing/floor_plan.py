@@ -21,7 +21,6 @@ from .simplices import to_simplices
 from .sizes import Sizes
 from .walls import NOISE, Walls, edges_of, joined_lines, left_of, lines_of
 
-
 _CURE = "try another mesh size"
 
 
@@ -171,7 +170,8 @@ def _check_widths(mesh: SimplexMesh, plan: Plan) -> None:
         meshed = widths_of(mesh.points[np.concatenate(rows)]).sum()
         if not 0.95 * width < meshed < 1.01 * width:
             raise ValueError(
-                f"the opening {name!r} of {width:.3g} m is {meshed:.3g} m wide in the mesh; {_CURE}."
+                f"the mesh makes the opening {name!r} {meshed:.3g} m wide, not {width:.3g} m; "
+                f"{_CURE}."
             )
 
 

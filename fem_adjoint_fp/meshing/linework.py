@@ -118,6 +118,10 @@ def rooms_between(lines: list[shapely.LineString], marks: Marks) -> list[shapely
     return [room for k, room in enumerate(rooms) if k not in islands or marks.show_use_of(room)]
 
 
+def _is_outer_wall(ring: shapely.Geometry, inside: shapely.Geometry) -> bool:
+    return inside.area > ring.area and resized(ring, -_THICKEST_OUTER_WALL / 2 - NOISE).is_empty
+
+
 def _surrounds_the_building(
     face: shapely.Polygon, faces: list[shapely.Polygon], marks: Marks
 ) -> bool:
@@ -127,7 +131,7 @@ def _surrounds_the_building(
     hole = max(map(shapely.Polygon, face.interiors), key=lambda hole: hole.area)
     if not any(hole.covers(other.point_on_surface()) for other in faces):
         return False
-    if hole.area > face.area and resized(face, -_THICKEST_OUTER_WALL / 2 - NOISE).is_empty:
+    if _is_outer_wall(face, hole):
         return True
     if not marks.exits or any(face.intersection(s).area > s.area / 2 for s in marks.starts):
         return False
@@ -145,14 +149,19 @@ def outlined_areas(
     areas = np.array([area_of(outline, np.zeros(2)) for outline in outlines], dtype=object)
     outer, inner = shapely.STRtree(areas).query(areas, "covers")
     is_smaller = shapely.area(areas[inner]) < 0.999 * shapely.area(areas[outer])
-    outer, inner = outer[is_smaller], inner[is_smaller]
+    is_room = np.array([marks._replace(exits=[]).show_use_of(area) for area in areas], dtype=bool)
+    is_hole = is_smaller & ~is_room[inner]
+    is_double = any(
+        _is_outer_wall(areas[k] - areas[j], areas[j])
+        for k, j in zip(outer[is_smaller], inner[is_smaller], strict=True)
+    )
+    outer, inner = outer[is_hole], inner[is_hole]
     depths = np.bincount(inner, minlength=len(areas))
     holes = [inner[(outer == k) & (depths[inner] == depths[k] + 1)] for k in range(len(areas))]
     rooms = [
         shapely.Polygon(outlines[k].exterior, [outlines[j].exterior for j in holes[k]])
         for k in np.flatnonzero(depths % 2 == 0)
     ]
-    is_double = any(room.interiors and is_solid(area_of(room, np.zeros(2))) for room in rooms)
     faces = rooms_between(lines, marks) if loose or is_double else []
     floor = shapely.union_all(areas)
     if is_double or any(not floor.covers(face.point_on_surface()) for face in faces):

@@ -23,6 +23,7 @@ class Plan:
 
     Attributes:
         floor: The walkable area. Its boundary is all the walls, of which none is thinner than 1 mm.
+        area: That of the floor as drawn, before its narrowest gaps were closed.
         to_metres: Converts the file's coordinates: a geometry, or numbers that are x and y in turn.
         narrowest: Gaps below this width have been closed.
         wall_openings: Named stretches of wall, each with the floor on its left.
@@ -35,6 +36,7 @@ class Plan:
     """
 
     floor: shapely.MultiPolygon
+    area: float
     to_metres: Scale
     narrowest: float
     level: str = "0"
@@ -45,10 +47,6 @@ class Plan:
     starts: tuple[str, ...] = ()
     lines: Lines = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-
-    @property
-    def area(self) -> float:
-        return float(self.floor.area)
 
     @property
     def units(self) -> str:

@@ -83,12 +83,13 @@ def _storey(
     narrowest = min(narrowest, gross.area**0.5 / 20)
     shapes = _with_unexplained_walls(shapes, gross, markers, notes)
     floor = cut_walls(rooms, shapes, notes)
-    floor = shapely.MultiPolygon(close_gaps(floor, narrowest, origin, notes) if floor.area else [])
+    area = floor.area
+    floor = shapely.MultiPolygon(close_gaps(floor, narrowest, origin, notes) if area else [])
     if floor.is_empty:
         raise ValueError("the plan is nowhere wide enough to walk in; check its units (units=).")
     if narrowest > SHOULDERS / 4:
         notes += _cracks(floor, narrowest, origin)
-    plan = Plan(shifted(floor, origin), scale, narrowest, notes=tuple(notes))
+    plan = Plan(shifted(floor, origin), area, scale, narrowest, notes=tuple(notes))
     shapes = [replace(shape, geometry=shifted(shape.geometry, origin)) for shape in shapes]
     return _with_lines(_with_places(plan, shapes), shapes, markers)
 

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import shapely
+from drawn_plans import collection, feature
 from firedrake import Function
 from geometries import p1, points
 from mesh_measures import boundary_corners, boundary_measure, measure, region_measure
@@ -33,16 +34,6 @@ def plain_step(tmp_path_factory):
     path = tmp_path_factory.mktemp("plain") / "room.wkt"
     path.write_text(ROOM)
     return first_step(fp.load_floor_plan(path, DOOR, mesh_size=0.5))
-
-
-def feature(wkt, name=None):
-    geometry = json.loads(shapely.to_geojson(shapely.from_wkt(wkt)))
-    return {"type": "Feature", "properties": {"name": name}, "geometry": geometry}
-
-
-def collection(*features, **members):
-    document = {"type": "FeatureCollection", "features": features, **members}
-    return json.dumps(document, ensure_ascii=False, indent=1)
 
 
 def first_step(mesh):
