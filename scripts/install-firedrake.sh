@@ -10,7 +10,7 @@ source "$(dirname "$0")/requirements.sh"
 # Open MPI refuses to start as root, and PETSc's configure starts it.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMP_NUM_THREADS=1
 
-if "$venv/bin/python" -c "import firedrake, vtk" 2>/dev/null; then
+if "$venv/bin/python" -c "import firedrake, slepc4py, vtk" 2>/dev/null; then
     echo "Firedrake is already installed in $venv"
     exit 0
 fi
@@ -51,9 +51,11 @@ export PETSC_CONFIGURE_OPTIONS="
 pip install --no-cache-dir --no-build-isolation "petsc==$petsc_version"
 
 # Without build isolation, or pip would build a second PETSc for each of the next steps.
-echo "[3/5] petsc4py"
+echo "[3/5] petsc4py, SLEPc and slepc4py"
 pip install Cython numpy mpi4py pkgconfig pybind11 petsctools rtree firedrake-rtree libsupermesh
 CFLAGS=-O1 pip install --no-cache-dir --no-build-isolation "petsc4py==$petsc_version"
+pip install --no-cache-dir --no-build-isolation "slepc~=$petsc_version"
+CFLAGS=-O1 pip install --no-cache-dir --no-build-isolation "slepc4py~=$petsc_version"
 
 echo "[4/5] h5py, against the parallel HDF5"
 CC=mpicc CFLAGS=-O1 HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi \

@@ -1,4 +1,4 @@
-"""Saying so when an answer hangs on a barrier that the rates are not fitted to."""
+"""Saying so when an answer hangs on what the mesh does not resolve."""
 
 import warnings
 
@@ -8,7 +8,7 @@ from ..discrete.parallel import largest, smallest, total
 from ..discrete.resolution import AccuracyWarning
 from .agents import Agents
 
-_NOTICEABLE = 0.05
+NOTICEABLE = 0.05
 
 
 def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float = 23) -> None:
@@ -28,7 +28,7 @@ def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float =
     unfitted = agents.operator.discretization.carried(None)
     errors = rises**3 / 12 * (1 if unfitted is None else unfitted)
     climb = min(depth, largest(comm, level) - smallest(comm, level))
-    if climb * total(comm, errors) > _NOTICEABLE * total(comm, rises):
+    if climb * total(comm, errors) > NOTICEABLE * total(comm, rises):
         warnings.warn(
             "the answer depends on rare passages over a barrier, which this mesh does not resolve "
             "for a drift that turns or a noise that is singular; it may be off by a factor, so "
@@ -36,3 +36,12 @@ def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float =
             AccuracyWarning,
             stacklevel=3,
         )
+
+
+def warn_of_coarse_mesh() -> None:
+    warnings.warn(
+        "the mesh does not resolve the answer: it had to be blurred to keep its bounds, and over a "
+        "barrier it may be off by a factor; refine the mesh, and see whether the result changes",
+        AccuracyWarning,
+        stacklevel=4,
+    )

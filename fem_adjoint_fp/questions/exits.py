@@ -14,7 +14,7 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.fluxes import FreeOutflow
 from ..generator import Generator
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted
+from .barriers import NOTICEABLE, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 Exits = Where | Absorbing | Iterable[Absorbing]
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
@@ -161,17 +161,22 @@ class _WaysOut:
         """
         agents, graph = self._agents, self._agents.graph
         rates, is_monotone, rings = agents.rates(), np.zeros_like(agents.mass), 0
-        while True:
-            solution = solve(
-                rates.toward(agents.operator.rates, -graph.least_of_ends(-is_monotone))
-            )
+        solution = unlimited = solve(rates)
+        while agents.order == 2:
             broken = is_broken(solution)
-            if agents.order == 1 or not anywhere(agents.comm, broken & (is_monotone == 0)):
-                return solution
+            if not anywhere(agents.comm, broken & (is_monotone == 0)):
+                break
             is_monotone = np.maximum(is_monotone, broken)
             for _ in range(rings):
                 is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
             rings += 1
+            solution = solve(
+                rates.toward(agents.operator.rates, -graph.least_of_ends(-is_monotone))
+            )
+        change, size = (agents.equation.size(part) for part in (solution - unlimited, solution))
+        if not (change <= NOTICEABLE * size or agents.is_noiseless):
+            warn_of_coarse_mesh()
+        return solution
 
     def warn_if_unfitted(self, time: np.ndarray) -> None:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass

@@ -1,6 +1,5 @@
 """The stationary density: A'(u)* ρ = source."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,11 @@ from ..discrete.chain import TooManyTraps
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
-from ..discrete.resolution import AccuracyWarning
 from ..equations.density import is_negative
 from ..errors import NegativeDensity
 from ..generator import Generator
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted
+from .barriers import warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 _MOST_ITERATIONS = 200
 _MOST_REFITS = 12
@@ -133,12 +131,7 @@ def _positive(agents: Agents, rates: Rates, guide: np.ndarray) -> np.ndarray:
     if not share < _USELESS:
         guide = _solve(agents, agents.operator.rates)
     if not (share < _DOUBTFUL or agents.is_noiseless):
-        warnings.warn(
-            "the mesh does not resolve the stationary density, which may be far too wide; refine "
-            "it, and see whether the result changes",
-            AccuracyWarning,
-            stacklevel=4,
-        )
+        warn_of_coarse_mesh()
     for _ in range(_MOST_REFITS):
         around = graph.row_maxima(graph.at_end(np.abs(guide)))
         level = np.maximum(guide, 1e-6 * around) + 1e-60 * largest(comm, guide)
