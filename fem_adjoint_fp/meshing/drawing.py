@@ -27,17 +27,19 @@ class Shape:
 
 
 _VOCABULARY = {
-    "exits": "exit egress ausgang ausgange notausgang notausgange sortie salida uscita",
+    "exits": "exit egress ausgang ausgange sortie salida uscita",
     "doors": "door doorway opening gate tur turen tuer tueren porte puerta porta",
     "starts": "start distribution spawn source origin people occupant agent crowd",
-    "walls": "wall innerwall obstacle obstruction column col pillar partition barrier fence hole "
-    "railing wand wande waende innenwand hindernis hindernisse stutze stutzen mur muro pared",
+    "walls": "wall obstacle obstruction column col pillar partition barrier fence hole "
+    "railing wand wande waende hindernis hindernisse stutze stutzen mur muro pared",
     "floor": "walkable walkablearea floor floorplan outline boundary perimeter outerwall geometry "
     "room hall corridor lobby gallery raum raume grundriss",
     "guides": "text txt dim dimension anno annotation label sign signage note title grid axis "
     "defpoint journey waypoint parameter route path counter arrow iden",
 }
 _ROLES = {word: role for role, words in _VOCABULARY.items() for word in words.split()}
+# These keep their sense at the end of a compound, such as "drywall" or "Notausgang".
+_HEADS = ("wall", "wand", "wande", "waende", "obstacle", "exit", "ausgang", "ausgange")
 _QUALIFIERS = {"area", "zone", "line", "north", "south", "east", "west", "left", "right", "main"}
 
 
@@ -46,7 +48,7 @@ def words_of(name: str) -> list[str]:
     plain = unicodedata.normalize("NFKD", name).encode("ascii", errors="ignore").decode()
     words = []
     for run in re.findall("[A-Za-z]+", plain):
-        is_known = _role_of_word(run.lower())
+        is_known = run.lower().removesuffix("s") in _ROLES
         words += [run] if is_known else re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", run)
     return [word.lower() for word in words if len(word) > 1]
 
@@ -72,4 +74,6 @@ def line_role_of(name: str) -> str | None:
 
 
 def _role_of_word(word: str) -> str | None:
-    return _ROLES.get(word) or _ROLES.get(word.removesuffix("s"))
+    singular = word.removesuffix("s")
+    heads = (head for head in _HEADS if singular.endswith(head))
+    return _ROLES.get(word) or _ROLES.get(singular) or _ROLES.get(next(heads, ""))

@@ -17,6 +17,7 @@ from .linework import (
     Marks,
     areas_and_chains,
     enclosed,
+    fitted_to_gaps,
     gap_closers,
     loose_ends,
     obstacles,
@@ -78,7 +79,7 @@ class _Sheet:
         self.roles = self._named_roles(named)
         given = {name for names in self.roles.values() for name in names}
         free = [name for name in layers if name not in given and not layers[name].is_hidden]
-        self.is_floor_named = "floor" in self.roles
+        self.named = set(self.roles)
         for role in LAYER_ROLES:
             self.roles.setdefault(role, [name for name in free if _role_of_layer(name) == role])
         self.unknown = [name for name in free if _role_of_layer(name) is None]
@@ -172,21 +173,25 @@ class _Sheet:
         if not rooms:
             raise self._unclosed([*floors, *standing], marks)
         floor = shapely.union_all(shapely.make_valid(rooms))
+        drawn = edges + self._lines(standing)
+        exits, doors = (fitted_to_gaps(part, drawn, floor) for part in (marks.exits, marks.doors))
+        is_spare = "0" in self.unknown and "0" not in floors and "walls" not in self.named
+        if is_spare and self._is_drawn_on("0", floor):
+            notes.append("What is drawn on the layer '0' was taken for walls (layers=).")
+            standing.append("0")
         walls += [*self._lines(standing), *self._wide_lines(standing), *self._fills(standing)]
         for name in standing:
-            walls += obstacles(self._lines([name]), floor, marks, "wall" in name.casefold())
+            walls += obstacles(self._lines([name]), floor, marks, _is_of_walls(name))
         self._note_the_unused(floor, notes)
         # The leaf and the arc of a door's symbol open nothing.
-        doors = [
-            d for d in marks.doors if len(shapely.get_coordinates(d.simplify(NOISE))) in (2, 5)
-        ]
-        parts = zip(LAYER_ROLES, [rooms, walls, doors, marks.exits, marks.starts], strict=True)
+        doors = [d for d in doors if len(shapely.get_coordinates(d.simplify(NOISE))) in (2, 5)]
+        parts = zip(LAYER_ROLES, [rooms, walls, doors, exits, marks.starts], strict=True)
         return [Shape(part, role=role) for role, members in parts for part in members]
 
     def _floor_layers(self, marks: Marks) -> list[str]:
         """None, if the walls alone enclose the floor."""
         floors = self.roles["floor"]
-        if self.is_floor_named or len(floors) == 1:
+        if "floor" in self.named or len(floors) == 1:
             return floors
         if not floors:
             floors = self._likely_floors(marks)
@@ -217,7 +222,7 @@ class _Sheet:
 
     def _unclosed(self, names: list[str], marks: Marks) -> ValueError:
         lines = self._lines(names)
-        lines += gap_closers(lines, marks.exits + marks.doors)
+        lines += gap_closers(lines, marks.exits + marks.doors).values()
         ends = loose_ends(lines)
         near = shapely.STRtree(lines).query(shapely.points(ends), "dwithin", NEARLY)[0]
         ends = ends[np.bincount(near, minlength=len(ends)) < 2]
@@ -234,15 +239,17 @@ class _Sheet:
                 "so more than one storey"
             )
 
-    def _note_the_unused(self, floor: shapely.Geometry, notes: list[str]) -> None:
+    def _is_drawn_on(self, name: str, floor: shapely.Geometry) -> bool:
         core = resized(floor, -NEARLY)
         shapely.prepare(core)
+        return bool(shapely.intersects(core, [*self._lines([name]), *self._fills([name])]).any())
+
+    def _note_the_unused(self, floor: shapely.Geometry, notes: list[str]) -> None:
         names = [
             name
             for name, layer in self.layers.items()
             if name not in self._used() and _role_of_layer(name) != "guides"
-            if layer.unreadable
-            or shapely.intersects(core, [*self._lines([name]), *self._fills([name])]).any()
+            if layer.unreadable or self._is_drawn_on(name, floor)
         ]
         if names:
             notes.append(
@@ -264,4 +271,8 @@ def _role_of_layer(name: str) -> str | None:
 
 def _holds_walls(name: str) -> bool:
     """Whether every line of a floor's layer is a wall, rather than the edge of an area."""
-    return _role_of_layer(name) != "floor" or "wall" in name.casefold()
+    return _role_of_layer(name) != "floor" or _is_of_walls(name)
+
+
+def _is_of_walls(name: str) -> bool:
+    return bool(re.search("wall|w[aä]e?nd|mur|pared|partition|^0$", name.casefold()))

@@ -49,12 +49,11 @@ def triangulate(
     crossings = shapely.union_all([line for _, line in inner])
     widest = max(WIDEST_DOOR, sum(plan.widths.values())) if plan.openings else 0
     floor, strips = with_strips(narrows, sizes, widest, crossings, [line for _, line in on_walls])
-    # A uniform mesh is cut afterwards, so that moving an exit changes only the cells at its ends.
-    is_cut = [mesh_size is not None and len(line.coords) == 2 for _, line in on_walls]
     skeleton = _Skeleton(floor, sizes)
+    # A uniform mesh is cut afterwards, so that moving an exit changes only the cells at its ends.
     spans = [
-        None if cut else skeleton.add_opening(line)
-        for (_, line), cut in zip(on_walls, is_cut, strict=True)
+        None if mesh_size and skeleton.keep_wall_of(line) else skeleton.add_opening(line)
+        for _, line in on_walls
     ]
     for strip in strips:
         skeleton.add_strip(strip)
@@ -87,6 +86,16 @@ class _Skeleton:
         self.lines: list[np.ndarray] = []
         self.strips: list[shapely.Polygon] = []
         self.crossings = np.empty((0, 2, 2))
+
+    def keep_wall_of(self, line: shapely.LineString) -> bool:
+        """Keep the straight wall that the line lies on, if there is one of a cell's length."""
+        walls = self.walls
+        ends = shapely.points(shapely.get_coordinates(line))
+        holds = shapely.dwithin(walls.lines[:, None], ends, NOISE / 10).all(axis=1)
+        holders = walls.edges[holds & (walls.lengths >= self.sizes.largest)]
+        for corner in holders.reshape(-1, 2):
+            self.outline.pin(corner, 0)
+        return len(holders) > 0
 
     def add_opening(self, line: shapely.LineString) -> tuple[np.ndarray, np.ndarray]:
         """Returns the vertices at its ends."""
@@ -159,7 +168,7 @@ class _Skeleton:
 
 def _from_the_floor(name: str, line: shapely.LineString) -> Exit:
     """An opening moved a little onto the floor, which leaves no doubt of a thin wall's side."""
-    ends = shapely.get_coordinates(line)
+    ends = shapely.get_coordinates(line)[[0, -1]]
     return Exit(name, ends + NOISE * left_of(ends[1] - ends[0]) / line.length)
 
 

@@ -89,18 +89,34 @@ def _distinct(areas: list[shapely.Polygon]) -> list[shapely.Polygon]:
 
 def gap_closers(
     lines: list[shapely.LineString], openings: list[shapely.Geometry]
-) -> list[shapely.LineString]:
-    """A line across each gap in the walls in which an exit or a door is drawn."""
-    walls, closers = shapely.MultiLineString(lines), []
-    for opening in openings:
-        if lines_of(opening) and all(shapely.dwithin(opening.boundary.geoms, walls, NEARLY)):
-            closers.append(opening)
-            continue
-        near = walls.intersection(opening.buffer(_THICKEST_WALL / 2))
+) -> dict[int, shapely.LineString]:
+    """A line across each gap in the walls in which an opening is drawn, by the opening's index."""
+    tree, closers = shapely.STRtree(lines), {}
+    for index, opening in enumerate(openings):
+        reach = opening.buffer(_THICKEST_WALL / 2)
+        near = shapely.union_all(shapely.intersection(tree.geometries[tree.query(reach)], reach))
         jambs = polygons_of(near.buffer(_THICKEST_WALL / 3))
-        if len(jambs) == 2:
-            closers.append(shapely.shortest_line(*shapely.intersection(jambs, near)))
+        if len(jambs) != 2:
+            continue
+        closers[index] = shapely.shortest_line(*shapely.intersection(jambs, near))
+        # Between the jambs of a thick wall, the opening's own place counts.
+        if lines_of(opening) and all(shapely.dwithin(opening.boundary.geoms, near, NEARLY)):
+            chord = shapely.LineString(opening.boundary.geoms)
+            if chord.length < closers[index].length + 2 * NEARLY:
+                closers[index] = chord
     return closers
+
+
+def fitted_to_gaps(
+    openings: list[shapely.Geometry], lines: list[shapely.LineString], floor: shapely.Geometry
+) -> list[shapely.Geometry]:
+    """An opening that is drawn over a gap in the outer wall is as wide as the gap."""
+    closers = gap_closers(lines, openings)
+    edge = floor.boundary
+    return [
+        closers[index] if index in closers and edge.dwithin(closers[index].centroid, NOISE) else one
+        for index, one in enumerate(openings)
+    ]
 
 
 def rooms_between(lines: list[shapely.LineString], marks: Marks) -> list[shapely.Polygon]:
@@ -109,7 +125,7 @@ def rooms_between(lines: list[shapely.LineString], marks: Marks) -> list[shapely
     rooms = [face for face in faces if not is_solid(face)]
     known = shapely.union_all(rooms)
     if closers := gap_closers(lines, marks.exits + marks.doors):
-        closed = enclosed(lines + closers)
+        closed = enclosed([*lines, *closers.values()])
         rooms += [f for f in closed if not is_solid(f) and not known.covers(f.point_on_surface())]
     rooms = [room for room in rooms if not _surrounds_the_building(room, rooms, marks)]
     holes = [shapely.Polygon(hole) for room in rooms for hole in room.interiors]

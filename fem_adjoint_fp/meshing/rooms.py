@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from .drawing import Shape
+from .linework import is_solid, outline_of
 from .walkable import area_of, built, join, resized, thin_walls
 from .walls import NOISE, edges_of, lines_of, polygons_of
 
@@ -24,6 +25,8 @@ def valid_shapes(shapes: list[Shape], origin: np.ndarray) -> list[Shape]:
         drawn = shifted(shape.geometry, -origin)
         if not shape.is_area:
             valid.append(replace(shape, geometry=drawn))
+            if shape.role == "walls" and (post := outline_of(drawn)) and post.is_valid:
+                valid += [replace(shape, geometry=post)] if is_solid(post) else []
             continue
         area = area_of(shape.geometry, origin)
         valid += [replace(shape, geometry=part) for part in polygons_of(area)]
@@ -52,7 +55,7 @@ def floor_areas(shapes: list[Shape], notes: list[str]) -> list[Shape]:
         # A zone drawn across a column or a wall must not turn that into floor.
         if rooms[small].name and resized(room.convex_hull, _SLOPPY).covers(mark):
             marks.add(small)
-        if room.covers(mark) and rooms[small].role != "guides":
+        if room.covers(mark):
             hidden.add(small)
     if hidden:
         notes.append(

@@ -149,6 +149,25 @@ def test_an_exit_area_at_a_wall_is_no_wider_than_its_door(sheet, area, width):
     assert_is(sheet.read(), 40, [width])
 
 
+@pytest.mark.parametrize("kind", ["a longer line", "an area", "a door's symbol"])
+def test_an_exit_over_a_gap_is_as_wide_as_the_gap(sheet, kind):
+    sheet.lines("Drywalls", (0, 0, 8, 0), (8, 0, 8, 2), (8, 3, 8, 5), (8, 5, 0, 5), (0, 5, 0, 0))
+    if kind == "an area":
+        sheet.box("FireExit", 7.9, 1, 9, 4)
+    elif kind == "a longer line":
+        sheet.lines("FireExit", (8, 1.5, 8, 3.5))
+    else:
+        sheet.lines("FireExit", (8, 2, 9, 2))
+        sheet.space.add_arc((8, 2), 1, 0, 90, dxfattribs={"layer": "FireExit"})
+    assert_is(sheet.read(), 40)
+
+
+def test_lines_on_layer_0_are_walls_unless_the_walls_are_named(room):
+    room.lines("0", (4, 0, 4, 5))
+    assert_is(room.read(), 40, rooms=2)
+    assert_is(room.read(layers={"walls": []}), 40)
+
+
 def test_layers_are_named_or_listed(sheet):
     sheet.box("Ebene A", 0, 0, 8, 5)
     sheet.box("Ebene B", 0, 0, 8, 9)

@@ -13,7 +13,7 @@ from geometries import MESHES, p1, points
 from mesh_measures import boundary_corners, boundary_measure, measure, region_measure
 
 import fem_adjoint_fp as fp
-from fem_adjoint_fp.meshing import mesh_from_geo
+from fem_adjoint_fp.meshing import mesh_from_geo, mesh_plan, read_plan
 
 # Two unit squares side by side. Line 7 parts them, and line 3 is their right end.
 TWO_SQUARES = """
@@ -377,6 +377,9 @@ def test_two_ranks_share_refusals_and_meshes(tmp_path):
     plan = fp.load_floor_plan(path.with_suffix(".wkt"), [(1, 0, 2, 0)], mesh_size=0.5)
     assert measure(plan) == pytest.approx(6)
     assert 0 < plan.cell_set.size < COMM_WORLD.allreduce(plan.cell_set.size)
+    understood = read_plan(path.with_suffix(".wkt"), units="ft").with_openings([(1, 0, 3, 0)])
+    assert understood.widths == {"exit": pytest.approx(2 * 0.3048)}
+    assert measure(mesh_plan(understood)) == pytest.approx(6 * 0.3048**2)
     test_groups_are_firedrakes_subdomain_ids()
     test_a_crowd_walks_on_a_curved_surface()
     test_a_density_drifts_across_a_periodic_seam()
