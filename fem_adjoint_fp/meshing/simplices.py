@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .arrays import Block, FileMesh, SimplexMesh, describe_point, faces, number_rows
+from .pinches import part_pinches
 from .splitting import split_cells, split_facets
 
 _ENTITY = ("point", "curve", "surface", "volume")
@@ -48,6 +49,7 @@ def to_simplices(source: FileMesh) -> SimplexMesh:
     )
     if mesh.is_periodic:
         _check_seams(mesh)
+    part_pinches(mesh)
     if source.curved:
         warnings.warn(
             "The mesh has cells of second or higher order; they were straightened.", stacklevel=1

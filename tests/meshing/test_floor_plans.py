@@ -148,6 +148,17 @@ def test_nobody_passes_where_an_obstacle_touches_the_walls_at_a_point(load):
     assert len(sealed) == (points(p1(mesh))[:, 0] < 4).sum() and sealed[:, 0].max() < 4
 
 
+def test_nobody_passes_where_the_rooms_of_a_script_share_a_corner(tmp_path):
+    (tmp_path / "rooms.geo").write_text(
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 2}; Rectangle(2) = {2, 2, 0, 2, 2};'
+        'Coherence; Physical Surface(1) = {1, 2}; Physical Curve("wall") = {Curve{:}};\n'
+    )
+    mesh = fp.load_mesh(tmp_path / "rooms.geo", exits=[(0, 0, 0, 1)], mesh_size=1)
+    assert boundary_measure(mesh, "wall") == pytest.approx(16)
+    assert cut_off(mesh).min(axis=0) == pytest.approx([2, 2])
+    assert cut_off(mesh).max(axis=0) == pytest.approx([4, 4])
+
+
 @pytest.mark.parametrize(
     ("segment", "low", "high"),
     [
