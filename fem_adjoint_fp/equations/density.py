@@ -264,10 +264,8 @@ class DensityEquation:
 
     def signals(self, clock: Constant) -> list[Signal]:
         edges, problem = self.operator.edges, self.operator.problem
-        level = Constant(np.ones(edges.mesh.geometric_dimension))
-        drift = self._drift() + problem.hamiltonian.gradient(level) / 3  # u may still be flat
         return [
-            *signals_of([drift, problem.viscosity], edges, clock),
+            *signals_of([self._drift(), problem.viscosity], edges, clock),
             *(signal for flux in self.fluxes for signal in flux.signals(clock, self.mass)),
             *(signal for bc in self.conditions for signal in bc.signals(edges, clock)),
         ]

@@ -59,11 +59,12 @@ class ValueEquation:
         self._watch.on_change(self._evaluate)
 
     def signals(self, clock: Constant) -> list[Signal]:
-        edges = self.operator.edges
+        edges, problem, p = self.operator.edges, self.operator.problem, ufl.grad(self.field)
+        generator = problem.hamiltonian(p), problem.hamiltonian.gradient(p), problem.viscosity
         others = [cost.term.expression for cost in self._costs if cost is not self._source]
         source = [] if self._source is None else [self._source.term.expression]
         return [
-            *signals_of([*self.operator.data, *others], edges, clock),
+            *signals_of([*generator, *others], edges, clock),
             *signals_of(source, edges, clock, 1),
             *(signal for bc in self._conditions for signal in bc.signals(edges, clock)),
         ]

@@ -43,8 +43,8 @@ class Scanner:
             points = equations[0].operator.edges.coordinates()
             extent = largest(self._comm, points) + largest(self._comm, -points)
             # Uneven, so that data which only move from place to place show too.
-            waves = np.sin(points @ [7.3, 4.1, 2.9][: points.shape[1]] / extent + 1)
-            self._weights = equations[0].mass * (2 + waves)
+            self._waves = 2 + np.sin(points @ [7.3, 4.1, 2.9][: points.shape[1]] / extent + 1)
+            self._weights = equations[0].mass * self._waves
 
     def timetable(self, start: float, end: float) -> Timetable:
         table = Timetable((start, end), supplies=[0.0] * len(self._equations))
@@ -53,9 +53,9 @@ class Scanner:
         now, states = float(self._clock), [eq.field.dat.data_ro.copy() for eq in self._equations]
         try:
             for equation, state in zip(self._equations, states, strict=True):
-                # A factor of the state would hide the data where that is still 0.
+                # A factor of the state would hide the data where that is still 0, or flat.
                 level = largest(self._comm, np.abs(state)) or 1
-                equation.field.dat.data_wo[:] = 0.7 * state + 0.2 * level
+                equation.field.dat.data_wo[:] = 0.7 * state + 0.09 * level * self._waves
             self._fill(table)
         finally:
             self._clock.assign(now)

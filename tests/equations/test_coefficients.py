@@ -152,9 +152,8 @@ def test_a_cylinder_by_its_section():
     rho = fp.point_mass(V, (0.01, 0.5), 2, weight=r)
     model = fp.FokkerPlanck(generator, rho, bcs=fp.Inflow("top", 1), source=3)
     run_checked(model, 0.01)
-    assert (
-        model.mass == pytest.approx(2.02) == assemble(rho * r * dx) == assemble(rho * generator.dx)
-    )
+    masses = [model.mass, assemble(rho * r * dx), assemble(rho * generator.dx)]
+    assert masses == pytest.approx([2.02] * 3, rel=1e-12)
     time = fp.solve_discounted(generator, 0, 1, fp.Absorbing("right"))
     assert time.dat.data_ro == pytest.approx((1 - points(V)[:, 0] ** 2) / 4, abs=2e-3)
 

@@ -20,7 +20,8 @@ from .curvature import has_one_curvature
 from .program import Program, constant_component
 
 MARGIN = 1.25  # by which the true largest |D_pH| may exceed one that was searched for
-_LEVELS_PER_DOUBLING = 4
+_LEVELS_PER_DOUBLING = 8
+_SMOOTH_RISE = 1.2  # between two levels; below the margin, so that a bound stays one
 _LOWEST_LEVEL = -400 * _LEVELS_PER_DOUBLING  # the square of that slope does not underflow
 
 
@@ -102,11 +103,15 @@ class PointwiseHamiltonian:
         with np.errstate(divide="ignore"):
             levels = np.maximum(_LEVELS_PER_DOUBLING * np.log2(radii), _LOWEST_LEVEL)
         above = np.ceil(levels)
-        upper = self._speeds_at(above, 0)
-        if is_bound:
-            return MARGIN * upper
-        with np.errstate(invalid="ignore"):
-            return upper + (above - levels)[:, None] * (self._speeds_at(above - 1, 1) - upper)
+        upper, lower = self._speeds_at(above, 0), self._speeds_at(above - 1, 1)
+        with np.errstate(all="ignore"):
+            # Exact for a power of |p|, and then the same in any unit.
+            between = np.where(
+                lower > 0, upper * (lower / upper) ** (above - levels)[:, None], upper
+            )
+        if not is_bound:
+            return between
+        return MARGIN * np.where(upper < _SMOOTH_RISE * lower, between, upper)
 
     def _speeds_at(self, levels: np.ndarray, slot: int) -> np.ndarray:
         stale = np.flatnonzero(levels != self._levels[slot])
