@@ -1,5 +1,6 @@
 """The command `fem-adjoint-fp`."""
 
+import gc
 import os
 import sys
 import warnings
@@ -14,6 +15,7 @@ _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    is_program = arguments is None
     if arguments is None:
         # PETSc would take them for its own options.
         arguments, sys.argv[1:] = sys.argv[1:], []
@@ -25,7 +27,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Notices wait until the input is accepted, so that a refusal is a single line.
         with warnings.catch_warnings(record=True) as notices:
             # Only now is Firedrake imported, which takes seconds.
-            run = import_module(f"{__name__}.{options.command}").prepare(options)
+            command = import_module(f"{__name__}.{options.command}")
+            if is_program:
+                gc.freeze()  # Searching its many objects for garbage again would take a second.
+            run = command.prepare(options)
         for notice in notices:
             complain("note", notice.message)
         status = _FAILED

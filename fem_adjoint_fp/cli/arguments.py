@@ -7,15 +7,16 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from ..crowds.scenario import ORDER
+from ..crowds.options import ORDER, Options, is_scenario_file
 from ..crowds.weidmann import Weidmann
-from ..meshing.limits import MAX_VERTICES
+from ..meshing.limits import LAYER_ROLES, MAX_VERTICES, UNITS
 from . import values
 from .terminal import PROGRAM
 
 _EVACUATE = """Let a crowd leave a floor plan or a mesh, by Hughes' model with Weidmann's speed law.
-Lengths are in metres and times in seconds. The model knows no reaction times and no clogging:
-this is not a certified safety tool."""
+A scenario file adds reaction times, storeys, timed exits and more. Coordinates are in the plan's
+units, other lengths in metres and times in seconds. The model knows no clogging: this is not a
+certified safety tool."""
 _DEMO = "Let a crowd leave the room [0, 3] x [0, 1] at the speed 1 - density."
 
 
@@ -38,12 +39,15 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         ]
     )
     _add_scenario(evacuate)
+    _add_drawing(evacuate)
     _add_speed_law(evacuate)
     _add_results(evacuate)
     _add_limits(evacuate)
     _add_demo(demo)
     options = parser.parse_args(_attach_negative_values(arguments))
-    if options.command == "evacuate" and not options.resume:
+    if options.command == "evacuate":
+        layers = {role: getattr(options, f"{role}_layer") for role in LAYER_ROLES}
+        options.layers = {role: names for role, names in layers.items() if names} or None
         _require_scenario(evacuate, options)
     return options
 
@@ -60,14 +64,18 @@ def _attach_negative_values(arguments: Sequence[str]) -> list[str]:
 
 
 def _require_scenario(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    are_counted = options.start and all(start["people"] for start in options.start)
-    needed = {
-        "PLAN_OR_MESH": options.plan,
-        "--exit": options.exit,
-        "--people": options.people or are_counted,
-    }
-    if missing := [name for name, value in needed.items() if not value]:
-        parser.error(f"the following arguments are required: {', '.join(missing)}")
+    if options.resume:
+        if options.dry_run:
+            parser.error("--resume and --dry-run exclude each other")
+    elif options.plan is None:
+        parser.error("the following arguments are required: PLAN_OR_MESH")
+    elif not (options.dry_run or is_scenario_file(options.plan) or given(options).has_people):
+        parser.error("the following arguments are required: --people")
+
+
+def given(options: argparse.Namespace) -> Options:
+    """The stored keys are the options' names."""
+    return Options.from_stored(vars(options) | {"plan": None})
 
 
 def _add_scenario(parser: argparse.ArgumentParser) -> None:
@@ -77,7 +85,7 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="PLAN_OR_MESH",
-        help="the walkable area as WKT or GeoJSON, or a Gmsh .msh or .geo file",
+        help="a scenario as TOML, a floor plan as DXF, WKT or GeoJSON, or a Gmsh .msh or .geo file",
     )
     add(
         "--exit",
@@ -85,7 +93,7 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
         type=values.door,
         metavar="NAME_OR_X1,Y1,X2,Y2",
         help="a boundary's name or id, or a segment along a wall, which NAME=X1,Y1,X2,Y2 also "
-        "names; repeat it for each exit",
+        "names; repeat it for each exit (default: those that the plan marks)",
     )
     add("--people", type=values.positive, metavar="N", help="how many there are in all")
     add(
@@ -94,21 +102,34 @@ def _add_scenario(parser: argparse.ArgumentParser) -> None:
         type=values.start,
         metavar="NAME_OR_X1,Y1,X2,Y2[=N]",
         help="a region's name or id, or two opposite corners of a rectangle, where N of the people "
-        "start, or else an even share of them; may be repeated (default: everywhere)",
+        "start, or else an even share of them; may be repeated (default: the plan's start areas, "
+        "or everywhere)",
     )
     add(
         "--mesh-size",
         type=values.positive,
         metavar="H",
-        help="the length of a cell's edge (default: 0.25 for a plan of 100 square metres, and more "
-        "for a larger one)",
+        help="the length of a cell's edge, in metres (default: short in doors, long in the open)",
     )
     add(
         "--order",
         type=int,
         choices=(1, 2),
-        help=f"of the scheme: 2 is sharper and slower (default: {ORDER})",
+        help=f"of the scheme: 1 is faster and smears the crowd (default: {ORDER})",
     )
+
+
+def _add_drawing(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the plan").add_argument
+    add("--units", choices=UNITS, help="of the plan's coordinates, whatever it declares")
+    add("--level", metavar="NAME", help="the one to take of a plan with several")
+    for role in LAYER_ROLES:
+        add(
+            f"--{role}-layer",
+            action="append",
+            metavar="NAME",
+            help=f"a DXF layer with the {role}; may be repeated (default: by the usual names)",
+        )
 
 
 def _add_speed_law(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +141,12 @@ def _add_speed_law(parser: argparse.ArgumentParser) -> None:
         ("--max-density", "D", "in people per square metre", Weidmann.max_density),
     ]:
         add(flag, type=values.positive, metavar=letter, help=f"{meaning} (default: {default})")
+    add(
+        "--specific-flow",
+        type=values.positive,
+        metavar="J",
+        help="the most people that pass a metre in a second, instead of G",
+    )
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
@@ -129,7 +156,15 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
         "--output-interval",
         type=values.positive,
         metavar="SECONDS",
-        help="the time between samples and checkpoints (default: some tens of them in all)",
+        help="the time between samples and checkpoints (default: some tens of samples in all)",
+    )
+    group.add_argument(
+        "--dry-run", action="store_true", help="only draw the plan as it was understood, in DIR"
+    )
+    group.add_argument(
+        "--error-estimate",
+        action="store_true",
+        help="repeat the run on a mesh twice as fine, and report the difference",
     )
     either = group.add_mutually_exclusive_group().add_argument
     either("--overwrite", action="store_true", help="replace earlier results in DIR")

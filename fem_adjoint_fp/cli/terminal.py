@@ -5,6 +5,13 @@ import sys
 from typing import TextIO
 
 PROGRAM = "fem-adjoint-fp"
+# How a message names an argument of Python, and the same as options.
+_FLAGS = {
+    "(max_vertices)": "(--max-vertices)",
+    "(units=)": "(--units)",
+    "(level=)": "(--level)",
+    "(layers=)": "(--floor-layer, --walls-layer, --exits-layer and the like)",
+}
 
 
 def say(line: str) -> None:
@@ -12,7 +19,9 @@ def say(line: str) -> None:
 
 
 def complain(kind: str, message: object) -> None:
-    text = str(message).replace("(max_vertices)", "(--max-vertices)")
+    text = str(message)
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
     _write(f"{PROGRAM}: {kind}: {text}", sys.stderr)
 
 

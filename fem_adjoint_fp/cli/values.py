@@ -4,7 +4,7 @@ import math
 import re
 from argparse import ArgumentTypeError
 
-from ..crowds.scenario import Door, Start
+from ..crowds.options import Door, Start
 
 
 def positive(text: str) -> float:

@@ -15,6 +15,7 @@ so that the generator stays monotone and the density in range at half the step.
 
 import numpy as np
 import ufl
+from firedrake import Function
 from ufl.core.expr import Expr
 
 from ..discrete.compiled import kernel
@@ -25,10 +26,10 @@ from .speed_law import SpeedLaw, Table, demand_or_supply
 
 
 class DemandSupply(Scheme):
-    """For its own `hamiltonian` alone."""
+    """For its own `hamiltonian` alone. `pace` is the share of the law's speed in each cell."""
 
-    def __init__(self, law: SpeedLaw, order: int = 2) -> None:
-        self.law, self.order = law, order
+    def __init__(self, law: SpeedLaw, order: int = 2, pace: Function | None = None) -> None:
+        self.law, self.order, self.pace = law, order, pace
 
     def hamiltonian(self, x: Expr, p: Expr) -> Expr:
         """|p|, with a round tip.
@@ -36,6 +37,7 @@ class DemandSupply(Scheme):
         Du is that small only in a cell where the crowd splits. Round-off must not decide there
         which way all of it goes.
         """
+        p = p if self.pace is None else self.pace * p
         tip, squared = self.law.least_slowness / 2, ufl.dot(p, p)
         return ufl.conditional(squared > tip**2, ufl.sqrt(squared), (squared / tip + tip) / 2)
 
@@ -46,7 +48,7 @@ class DemandSupply(Scheme):
 class CrowdJumps(Discretization):
     """After `monotone`, `departures` and `arrivals` hold Σ_j r_ij and Σ_j r_ji.
 
-    Each call of `monotone` overwrites the arrays of the rates that it returned before.
+    Each call of `monotone` or `slowed` overwrites the arrays of the rates returned before.
     """
 
     def __init__(self, problem: Problem, law: SpeedLaw, order: int) -> None:
@@ -63,9 +65,15 @@ class CrowdJumps(Discretization):
         self.law.refresh()
 
     def monotone(self, rates: Rates) -> Rates:
+        self._galerkin = rates
+        return self.slowed(self.rho.dat.data_ro)
+
+    def slowed(self, density: np.ndarray) -> Rates:
+        """The rates at another `density`, for the u of the last call of `monotone`."""
+        rates = self._galerkin
         graph, table = rates.graph, self.law.table
         limits, opposite = self._outgoing, self._incoming  # each read before a rate replaces it
-        rho = self.law.within_range(graph.halo.extend(self.rho.dat.data_ro))
+        rho = self.law.within_range(graph.halo.extend(density))
         galerkin, slowed = (rates.incoming, rates.outgoing), (self._incoming, self._outgoing)
         if self._midpoints is None:
             _limits_at_vertices(graph.offsets, galerkin, table, rho, limits)

@@ -44,6 +44,7 @@ class CrowdEquation(DensityEquation):
         super().__init__(operator, 1, doors)  # The rates hold any second order.
         self.jumps, self.law = jumps, jumps.law
         self._widths = self.fluxes.summed(door.widths for door in doors)
+        self._entrance_widths = np.zeros(len(self.mass))
         self._eikonal = eikonal
         self.sealed = np.flatnonzero(np.isinf(self._eikonal.solve(np.ones(len(self.mass)))))
         self.travel_time = Function(operator.edges.V, name="value function")
@@ -68,16 +69,19 @@ class CrowdEquation(DensityEquation):
 
     def _find_the_way(self) -> None:
         self.law.refresh()
-        u = self._eikonal.solve(self.law.slowness(self.field.dat.data_ro))
+        u = self._eikonal.solve(self._slowness())
         self.travel_time.dat.data_wo[:] = u
         u[self.sealed] = 0
         self.operator.u.dat.data_wo[:] = u
         super().refresh()
+
+    def _slowness(self) -> np.ndarray:
+        return self.law.slowness(self.field.dat.data_ro)
 
     def _safe_step(self) -> float:
         # At any density either the demand or the supply is constant, so the bounds do not add up.
         # A midpoint may be twice as dense as its vertex, or have twice its free space.
         jumps, excess = self.jumps, self.jumps.order
         forward = self.law.forward_wave * (excess * jumps.departures + self._widths)
-        backward = self.law.backward_wave * excess * jumps.arrivals
+        backward = self.law.backward_wave * (excess * jumps.arrivals + self._entrance_widths)
         return self.operator.shortest_time(np.maximum(forward, backward))

@@ -1,18 +1,21 @@
 """A figure of an evacuation: snapshots of the crowd above the curve of who is inside and out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
-from firedrake import Function, SpatialCoordinate
+from firedrake import Function
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..discrete.parallel import on_first_rank
 from ..output.canvas import Canvas, save_figure
 from ..output.files import FilePath
+from .side_by_side import side_by_side
 
 _WIDTH = 10  # inches
+_MOST_CURVES = 8  # for which the legend has room
 
 
 class Crowd(Protocol):
@@ -33,7 +36,8 @@ class Crowd(Protocol):
 class CrowdFigure:
     """Follows a `crowd` in 1-D or 2-D from its present state, which is the first snapshot.
 
-    Pass `record` as the callback of `run`. Every rank must make every call.
+    Pass `record` as the callback of `run`. Every rank must make every call. `parts` maps titles to
+    lists of the mesh's regions, such as storeys, which are then drawn side by side.
 
     Attributes:
         times: The recorded times.
@@ -51,9 +55,11 @@ class CrowdFigure:
         >>> figure.save("crowd.png")
     """
 
-    def __init__(self, crowd: Crowd) -> None:
-        self._crowd = crowd
-        self._canvas = Canvas(crowd.rho.function_space())
+    def __init__(self, crowd: Crowd, parts: Mapping[str, list[str]] | None = None) -> None:
+        self._crowd, V = crowd, crowd.rho.function_space()
+        arrangement = side_by_side(V, parts) if parts else None
+        self._canvas = Canvas(V, arrangement.cell_shifts if arrangement else None)
+        self._titles = arrangement.titles if arrangement else {}
         self.times: list[float] = []
         self.masses: list[float] = []
         self.outflows: list[list[float]] = []
@@ -98,22 +104,15 @@ class CrowdFigure:
         if peak:
             fields["peak density"] = self.peak
         panels = {title: self._canvas.collect(field) for title, field in fields.items()}
-        points = self._points()
         at_exit = self._canvas.collect(self._crowd.u) == 0
         on_first_rank(
             self.peak.comm,
-            lambda: save_figure(path, self._figure(panels, points, at_exit, si_units), dpi=100),
+            lambda: save_figure(path, self._figure(panels, at_exit, si_units), dpi=100),
         )
 
-    def _points(self) -> np.ndarray:
-        V = self.peak.function_space()
-        x = SpatialCoordinate(V.mesh())
-        return np.column_stack([self._canvas.collect(Function(V).interpolate(part)) for part in x])
-
-    def _figure(
-        self, panels: dict[str, np.ndarray], points: np.ndarray, at_exit: np.ndarray, si_units: bool
-    ) -> Figure:
-        sides = np.ptp(points, axis=0)
+    def _figure(self, panels: dict[str, np.ndarray], at_exit: np.ndarray, si_units: bool) -> Figure:
+        sides = np.ptp(self._canvas.points(np.ones_like(at_exit)), axis=0)
+        exits = self._canvas.points(at_exit)
         aspect = np.clip(sides[1] / sides[0], 0.1, 2) if len(sides) > 1 else 0.4
         columns = min(len(panels), 1 if aspect < 0.15 else 2 if aspect < 0.6 else 3)
         rows = -(-len(panels) // columns)
@@ -130,7 +129,13 @@ class CrowdFigure:
                 axes.set(ylim=(0, 1.02 * highest), ylabel="density")
             else:
                 colours = self._canvas.draw(axes, density, vmin=0, vmax=highest, cmap="magma_r")
-                axes.plot(*points[at_exit, :2].T, "s", color="tab:green", ms=3, clip_on=False)
+                axes.add_collection(LineCollection(self._canvas.walls(), colors="black", lw=0.6))
+                axes.plot(*exits[:, :2].T, "s", color="tab:green", ms=3, clip_on=False)
+            if self._titles:
+                axes.set_axis_off()
+                axes.set_title(title, pad=14)
+            for part, (x, y) in self._titles.items():
+                axes.text(x, y, part, va="bottom", size="small", parse_math=False)
         if len(sides) > 1:
             above.colorbar(colours, ax=grid, label="people / m²" if si_units else "density")
         self._draw_curves(below.add_subplot(), si_units)
@@ -138,7 +143,10 @@ class CrowdFigure:
 
     def _draw_curves(self, axes: Axes, si_units: bool) -> None:
         axes.plot(self.times, self.masses, color="black", label="inside")
-        for name, gone in zip(self._crowd.outflow, np.transpose(self.outflows), strict=True):
+        curves = dict(zip(self._crowd.outflow, np.transpose(self.outflows), strict=True))
+        if len(curves) > _MOST_CURVES:
+            curves = {f"all {len(curves)} exits": np.sum(self.outflows, axis=1)}
+        for name, gone in curves.items():
             # A dollar sign would start a formula.
             axes.plot(self.times, gone, label="out through " + name.replace("$", r"\$"))
         axes.set(xlabel="time (s)" if si_units else "time", ylabel="people" if si_units else "mass")

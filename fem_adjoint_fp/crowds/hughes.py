@@ -37,6 +37,7 @@ class Hughes(Model):
         implicit: Whether a step may have any size. It is then made of explicit ones.
         order: 1 is Godunov's flux. 2, the default, limits slopes and reaches an error sooner.
         solver_parameters, options_prefix: Without effect, since no linear system arises.
+        tolerance: Without effect: stability limits the steps, and the mesh the accuracy.
 
     Attributes:
         u: The time to the nearest exit through the present crowd; inf where there is no way out.
@@ -66,6 +67,7 @@ class Hughes(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
+        tolerance: float = 1e-3,
     ) -> None:
         if max_density is None:
             max_density = getattr(speed, "max_density", 1)
@@ -88,7 +90,8 @@ class Hughes(Model):
         self.u, self.rho = self._crowd.travel_time, rho
         # Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation.
         integrator = _InRange([self._crowd], t, EULER if scheme.order == 1 else SSP_RK2)
-        super().__init__(integrator, scheme.order, subcycling=checked_flag(implicit, "implicit"))
+        subcycling = checked_flag(implicit, "implicit")
+        super().__init__(integrator, scheme.order, subcycling, tolerance=tolerance)
 
     @property
     def capacity(self) -> float:

@@ -1,4 +1,4 @@
-"""Where the people are at the start."""
+"""Where the people are at the start, and where they walk slowly."""
 
 import numpy as np
 import shapely
@@ -10,95 +10,104 @@ from ..discrete.cells import cell_corners, owned_cell_rows
 from ..discrete.parallel import largest, total
 from ..discrete.space import lumped_mass, vertex_integral
 from ..meshing import region_ids
-from .scenario import Start
+from .layout import Group, Place, Zone
 
 _ROUND_OFF = 1e-9
+Delay = tuple[float, ...]
 
 
-def initial_density(
-    V: Space, people: float | None, starts: list[Start] | None, max_density: float
-) -> Function:
-    """Each counted group spread evenly over its place, and the rest over the other places."""
-    floor = _Floor(V)
-    density = np.zeros(len(floor.masses))
-    for places, count in _groups(people, starts or []):
-        cover = floor.cover(places)
-        area = total(floor.comm, floor.masses * cover)
-        if count > max_density * area * (1 + _ROUND_OFF):
-            where = ", ".join(map(_describe, places)) or "the floor"
-            raise ValueError(
-                f"{count:.10g} people do not fit: {where} has {area:.6g} m², which holds at most "
-                f"{max_density * area:.6g} at {max_density:g} people/m² (--max-density)."
-            )
-        density += count / area * cover
-    if (densest := largest(floor.comm, density)) > max_density * (1 + _ROUND_OFF):
-        raise ValueError(
-            f"the people do not fit where the places of --start overlap: that makes {densest:.4g} "
-            f"people/m², above {max_density:g} (--max-density)."
-        )
-    rho = Function(V, name="density")
-    rho.dat.data_wo[:] = np.minimum(density, max_density)  # A full floor may round to above it.
-    return rho
+def cells_of(V: Space, region: str | list[str] | None) -> np.ndarray:
+    """Marks the owned cells in `region`, or all of them."""
+    mesh = V.mesh()
+    if region is None:
+        return np.ones(mesh.cell_set.size, dtype=bool)
+    indicator = cell_indicator(V, sum(region_ids(mesh, region).values(), ()))
+    return indicator.dat.data_ro[owned_cell_rows(indicator.function_space())] > 0
 
 
-def _groups(people: float | None, starts: list[Start]) -> list[tuple[list[Start], float]]:
-    groups = [([start], start["people"]) for start in starts if start["people"]]
-    others = [start for start in starts if not start["people"]]
-    counted = sum(count for _, count in groups)
-    rest = (people or counted) - counted
-    takes_the_rest = bool(others) or not starts
-    if rest < -_ROUND_OFF * counted or (rest > _ROUND_OFF * counted) != takes_the_rest:
-        raise ValueError(
-            f"--people is {people:.10g}, but the counts of --start add up to {counted:.10g}; make "
-            "them equal, or have a --start without a count and some people left for it."
-        )
-    return [*groups, (others, rest)] if takes_the_rest else groups
+class Floor:
+    """The cells of `V`, to be covered by places."""
 
-
-def _describe(start: Start) -> str:
-    place = start["place"]
-    text = place if isinstance(place, str) else ",".join(f"{value:.10g}" for value in place)
-    return f"--start {text}"
-
-
-class _Floor:
     def __init__(self, V: Space) -> None:
-        self._mesh = V.mesh()
-        self.comm = self._mesh.comm
+        self.V, self.comm = V, V.mesh().comm
         self.masses = lumped_mass(V)
-        self._V = V
+        self._cells = shapely.polygons(cell_corners(V.mesh())[:, :, :2])
+        self._tree = shapely.STRtree(self._cells)
+        self._field = Function(FunctionSpace(V.mesh(), "DG", 0))
+        self._rows = owned_cell_rows(self._field.function_space())
+        self._integral = vertex_integral(self._field, V)
 
-    def cover(self, starts: list[Start]) -> np.ndarray:
-        """The share of the area around each vertex that lies in one of the places, if any."""
-        if not starts:
-            return np.ones(len(self.masses))
-        W = FunctionSpace(self._mesh, "DG", 0)
-        shares = Function(W)
-        rows = owned_cell_rows(W)
-        boxes = []
-        for start in starts:
-            place = start["place"]
-            if isinstance(place, str):
-                (ids,) = region_ids(self._mesh, place).values()
-                shares.dat.data[cell_indicator(self._V, ids).dat.data_ro > 0] = 1
-            else:
-                boxes.append(shapely.box(*place))
-                if not total(self.comm, self._shares_in(boxes[-1])) > _ROUND_OFF:
+    def densities(self, groups: list[Group], max_density: float) -> dict[Delay, np.ndarray]:
+        """That of the people with each delay. Raises an error if they do not fit."""
+        densities: dict[Delay, np.ndarray] = {}
+        for group in groups:
+            cover = self.around_vertices(self._shares(group["places"]))
+            area, count = total(self.comm, self.masses * cover), group["count"]
+            if count > max_density * area * (1 + _ROUND_OFF):
+                where = ", ".join(place["label"] for place in group["places"])
+                raise ValueError(
+                    f"{count:.10g} people do not fit: {where} has {area:.6g} m², which holds at "
+                    f"most {max_density * area:.6g} at {max_density:g} people/m² (--max-density)."
+                )
+            delay = tuple(group["delay"])
+            densities[delay] = densities.get(delay, 0) + count / area * cover
+        densest = largest(self.comm, sum(densities.values(), 0.0))
+        if densest > max_density * (1 + _ROUND_OFF):
+            raise ValueError(
+                f"the people do not fit where their places overlap: that makes {densest:.4g} "
+                f"people/m², above {max_density:g} (--max-density)."
+            )
+        return densities
+
+    def density(self, groups: list[Group], max_density: float) -> Function:
+        rho = Function(self.V, name="density")
+        everyone = sum(self.densities(groups, max_density).values())
+        rho.dat.data_wo[:] = np.minimum(everyone, max_density)  # A full floor may round to above.
+        return rho
+
+    def pace(self, zones: list[Zone]) -> tuple[Function, np.ndarray]:
+        """The share of the law's speed in each cell, and the mean of 1 / that at each vertex.
+
+        Where zones overlap the slowest counts. A cell that is cut keeps the time to cross it.
+        """
+        slowness, covered = np.ones(len(self._cells)), np.zeros(len(self._cells))
+        places = []
+        for zone in sorted(zones, key=lambda zone: zone["speed"]):
+            places.append(zone["place"])
+            before, covered = covered, self._shares(places)
+            slowness += (covered - before) * (1 / zone["speed"] - 1)
+        pace = Function(self._field.function_space(), name="pace")
+        pace.dat.data_wo[self._rows] = 1 / slowness
+        return pace, self.around_vertices(slowness)
+
+    def around_vertices(self, cell_values: np.ndarray) -> np.ndarray:
+        self._field.dat.data_wo[self._rows] = cell_values
+        return self._integral() / self.masses
+
+    def _shares(self, places: list[Place]) -> np.ndarray:
+        """The part of each cell that lies in one of the places."""
+        shares = np.zeros(len(self._cells))
+        for region in dict.fromkeys(place["region"] for place in places):
+            cells = cells_of(self.V, region)
+            here = [place for place in places if place["region"] == region]
+            shapes = shapely.from_wkt([place["shape"] for place in here])
+            for place, shape in zip(here, shapes, strict=True):
+                if shape is not None and total(self.comm, cells * self._in(shape)) < _ROUND_OFF:
                     raise ValueError(
-                        f"the rectangle of {_describe(start)} covers no floor; give two opposite "
-                        "corners in the plan's coordinates."
+                        f"{place['label']} covers no floor; a rectangle is two opposite corners "
+                        "in the plan's coordinates."
                     )
-        if boxes:
-            values = shares.dat.data
-            values[rows] = np.maximum(values[rows], self._shares_in(shapely.union_all(boxes)))
-        return vertex_integral(shares, self._V)() / self.masses
+            is_whole = shapely.is_missing(shapes).any()
+            part = 1.0 if is_whole else self._in(shapely.union_all(shapes))
+            shares = np.maximum(shares, cells * part)
+        return shares
 
-    def _shares_in(self, area: shapely.Geometry) -> np.ndarray:
+    def _in(self, area: shapely.Geometry) -> np.ndarray:
         """The part of each cell that lies in `area`, seen from above."""
-        cells = shapely.polygons(cell_corners(self._mesh)[:, :, :2])
-        shapely.prepare(area)
-        shares = shapely.contains(area, cells).astype(float)
-        is_cut = shapely.intersects(area, cells) & (shares == 0) & (shapely.area(cells) > 0)
-        cut = cells[is_cut]
-        shares[is_cut] = shapely.area(shapely.intersection(cut, area)) / shapely.area(cut)
+        shares = np.zeros(len(self._cells))
+        shares[self._tree.query(area, predicate="contains")] = 1
+        cut = self._tree.query(area, predicate="intersects")
+        cut = cut[(shares[cut] == 0) & (shapely.area(self._cells[cut]) > 0)]
+        cells = self._cells[cut]
+        shares[cut] = shapely.area(shapely.intersection(cells, area)) / shapely.area(cells)
         return shares

@@ -85,6 +85,9 @@ class SpeedLaw:
         """The demand per person."""
         return _leaving_speeds(self.table, density)
 
+    def supply(self, density: np.ndarray) -> np.ndarray:
+        return _supplies(self.table, density)
+
     def _tabulate(self) -> None:
         sampled = self._speeds.interpolate(self._formula).dat.data_ro
         densities, speeds = self._densities, sampled[:-1].copy()
@@ -218,3 +221,11 @@ def _leaving_speeds(table: Table, densities: np.ndarray) -> np.ndarray:
         density = _within_range(table.max_density, given)
         speeds[i] = demand_or_supply(table, density, True) / density
     return speeds
+
+
+@numba.njit(cache=True)
+def _supplies(table: Table, densities: np.ndarray) -> np.ndarray:
+    supplies = np.empty(len(densities))
+    for i, density in enumerate(densities):
+        supplies[i] = demand_or_supply(table, _within_range(table.max_density, density), False)
+    return supplies

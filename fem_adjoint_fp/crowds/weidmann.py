@@ -1,7 +1,7 @@
 """The law of Weidmann (1993) for the walking speed of a crowd, in metres, seconds and people."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -44,3 +44,21 @@ class Weidmann:
         exp, at_least = (ufl.exp, ufl.max_value) if is_ufl else (np.exp, np.maximum)
         spare_area = 1 / at_least(rho, _EMPTY) - 1 / self.max_density
         return self.free_speed * (1 - exp(-self.gamma * spare_area))
+
+    def with_specific_flow(self, specific_flow: float) -> "Weidmann":
+        """This law with the gamma at which a metre passes at most `specific_flow` a second."""
+        from scipy.optimize import brentq  # slow to import, and the command's help needs none
+
+        densities = np.linspace(0, self.max_density, 100_001)
+
+        def excess(gamma: float) -> float:
+            return (densities * replace(self, gamma=gamma)(densities)).max() - specific_flow
+
+        least, most = 1e-3 * self.max_density, 20 * self.max_density
+        if not excess(least) < 0 < excess(most):
+            low, high = (excess(gamma) + specific_flow for gamma in (least, most))
+            raise ValueError(
+                f"a specific flow of {specific_flow:g} people per metre and second is out of this "
+                f"law's reach; give one between {low:.3g} and {high:.3g}"
+            )
+        return replace(self, gamma=brentq(excess, least, most, xtol=1e-12))

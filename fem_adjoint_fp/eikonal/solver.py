@@ -32,7 +32,7 @@ class EikonalSolver:
         self._halo = patch.halo
         self._owned = patch.halo.numbering.owned
         self._stencils = build_stencils(patch)
-        self._exits = np.flatnonzero(self._per_vertex("exit_vertices", exit_vertices, bool))
+        self.set_exits(exit_vertices)
         self._ghosts = np.arange(self._owned, self._halo.size)
         self._order = np.arange(self._halo.size)
         self._position = np.arange(self._halo.size)
@@ -46,6 +46,9 @@ class EikonalSolver:
         )
         self._is_ordered = False
         self._repairs = 0
+
+    def set_exits(self, exit_vertices: np.ndarray) -> None:
+        self._exits = np.flatnonzero(self._per_vertex("exit_vertices", exit_vertices, bool))
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.eikonal")
     def solve(self, slowness: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from matplotlib.tri import Triangulation
 from ..discrete.cells import cell_corners
 from ..discrete.parallel import on_first_rank
 from ..discrete.space import cell_vertices, require_field, require_p1
+from ..meshing.arrays import number_rows
 from .files import FilePath, require_room, write_whole
 
 
@@ -22,13 +23,14 @@ class Canvas:
     """The cells of the P1 space `V`, collected on rank 0 for figures alone.
 
     Every rank must construct it and call `collect`. Only the rank with `is_drawing` may `draw`.
-    A surface in space is seen from above, and a 3-D mesh raises ValueError.
+    A surface in space is seen from above, and a 3-D mesh raises ValueError. `shifts` moves each
+    owned cell of a surface by (x, y), which sets apart what lies one above the other.
 
     Examples:
         >>> fp.Canvas(V).save("density.png", {"density": rho})
     """
 
-    def __init__(self, V: Space) -> None:
+    def __init__(self, V: Space, shifts: np.ndarray | None = None) -> None:
         require_p1(V)
         mesh = V.mesh()
         if mesh.topological_dimension > 2:
@@ -36,7 +38,10 @@ class Canvas:
         self._V, self._comm = V, mesh.comm
         self.is_drawing = self._comm.rank == 0
         # Each cell has its own corners, so none is stretched across a periodic seam.
-        self._corners = self._joined(cell_corners(mesh))
+        corners = cell_corners(mesh)
+        if shifts is not None:
+            corners = corners[:, :, :2] + shifts[:, None]
+        self._corners = self._joined(corners)
         self._cells = self._joined(cell_vertices(V))
 
     def collect(self, field: Function) -> np.ndarray:
@@ -50,6 +55,17 @@ class Canvas:
         """The points of a 1-D mesh in rising order, and the collected `values` there."""
         x, first = np.unique(self._corners[:, :, 0].round(12), return_index=True)
         return x, values[self._cells.ravel()[first]]
+
+    def points(self, marks: np.ndarray) -> np.ndarray:
+        """Where the vertices are drawn at which the collected `marks` are true."""
+        return np.unique(self._corners[marks[self._cells]], axis=0)
+
+    def walls(self) -> list[np.ndarray]:
+        """The ends of each edge of a surface that has a cell on one side only, from above."""
+        sides = np.array([[0, 1], [1, 2], [2, 0]])
+        numbers = number_rows(self._cells[:, sides].reshape(-1, 2))
+        ends = self._corners[:, sides, :2].reshape(-1, 2, 2)
+        return list(ends[np.bincount(numbers)[numbers] == 1])
 
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> Any:
         """Draw collected `values` into `axes` with matplotlib's `style`, and return the artist."""

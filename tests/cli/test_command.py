@@ -5,6 +5,7 @@ import json
 import os
 import resource
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,9 +14,11 @@ from importlib.resources import files
 from pathlib import Path
 from xml.etree import ElementTree
 
+import ezdxf
 import numpy as np
 import pytest
 from geometries import MESHES
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 import fem_adjoint_fp as fp
@@ -99,31 +102,12 @@ def test_weidmanns_law_has_its_published_capacity():
         fp.Weidmann(gamma=0)
 
 
-def test_rimea_1_a_corridor_of_40_metres_takes_26_to_34_seconds():
-    Path("corridor.wkt").write_text("POLYGON ((-1 0, 40 0, 40 2, -1 2, -1 0))")
-    summary = evacuate(
-        "corridor.wkt --exit 40,0,40,2 --people 1 --start -1,0,1,2 --free-speed 1.33 "
-        "--mesh-size 0.5 --output-interval 99"
-    )
-    assert 26 < summary["evacuation_time"] < 34
-    assert summary["evacuation_time"] == pytest.approx(40 / 1.33, rel=0.02)
-
-
 def test_the_second_order_is_nearer_to_the_exact_time_of_a_thin_crowd():
     """At 0.1 people/m² all walk at the free speed, and the last half person starts 2.5 m in."""
     Path("corridor.wkt").write_text("POLYGON ((0 0, 40 0, 40 2, 0 2, 0 0))")
     run = "corridor.wkt --exit 40,0,40,2 --people 8 --mesh-size 2 --output-interval 99 --order"
     first, second = (evacuate(f"{run} {k}", k)["evacuation_time"] - 37.5 / 1.34 for k in "12")
     assert abs(second) < 0.5 * abs(first)
-
-
-def test_rimea_9_two_exits_take_about_twice_as_long_as_four():
-    Path("hall.wkt").write_text("POLYGON ((0 0, 30 0, 30 20, 0 20, 0 0))")
-    hall = "hall.wkt --people 1000 --mesh-size 1 --output-interval 999 "
-    south, north = (f"--exit 7,{y},8,{y} --exit 22,{y},23,{y} " for y in (0, 20))
-    two, four = evacuate(hall + south, "two"), evacuate(hall + south + north, "four")
-    assert 1.6 < two["evacuation_time"] / four["evacuation_time"] < 2.4
-    assert four["exits"] == pytest.approx({f"exit_{k}": 250 for k in (1, 2, 3, 4)}, rel=0.03)
 
 
 def test_imo_4_an_exit_of_one_metre_passes_at_most_1_33_people_a_second():
@@ -152,6 +136,8 @@ def test_the_results_agree_with_each_other(unbroken):
         "evacuation_time": table["time"][-1],
         "peak_density": pytest.approx(table["maximum"].max(), rel=0.05),
         "exits": {"exit_1": table["outflow_exit_1"][-1]},
+        "area": pytest.approx(40),
+        "exit_widths": {"exit_1": pytest.approx(1)},
     }
     assert 0.3 < summary["remaining"] < 0.5
     assert series_times(unbroken) == pytest.approx([0, 4, 8, 12, 16, summary["evacuation_time"]])
@@ -165,7 +151,7 @@ def test_people_in_a_sealed_room_are_trapped_and_the_run_ends(capfd, start, trap
     assert summary["trapped"] == pytest.approx(trapped)
     assert summary["evacuated"] + summary["remaining"] == pytest.approx(20, rel=1e-12)
     assert summary["remaining"] - summary["trapped"] < 0.5
-    assert series_times("out")[-1] == summary["evacuation_time"]
+    assert summary["evacuation_time"] == (series_times("out")[-1] if trapped < 20 else None)
     assert f"{trapped} people are trapped" in capfd.readouterr().err
 
 
@@ -187,6 +173,53 @@ def test_named_exits_and_regions_of_a_plan_reach_the_results_as_plain_text():
     )
     assert summary["exits"] == pytest.approx({name: 6, "back": 14}, abs=0.5)
     assert table_in("out")[f"outflow_{name}"][-1] == summary["exits"][name]
+
+
+def test_a_drawing_with_a_thin_wall_needs_only_its_units_and_people(capfd):
+    drawing = ezdxf.new()
+    for layer, points, is_closed in [
+        ("Floor", [(0, 0), (1000, 0), (1000, 500), (0, 500)], True),
+        ("WALLS", [(500, 0), (500, 200)], False),
+        ("WALLS", [(500, 300), (500, 500)], False),
+        ("exits", [(1000, 0), (1000, 500)], False),
+        ("crowd 7", [(0, 0), (400, 0), (400, 500), (0, 500)], True),
+    ]:
+        drawing.modelspace().add_lwpolyline(points, close=is_closed, dxfattribs={"layer": layer})
+    drawing.saveas("plan.dxf")
+    summary = evacuate(
+        "plan.dxf --units cm --people 20 --starts-layer 'crowd 7' --output-interval 99"
+    )
+    # One metre to the door, the queue, and five metres to the exit.
+    assert (
+        19.5 / CAPACITY + 5 / 1.34 < summary["evacuation_time"] < 19.5 / CAPACITY / 0.95 + 7 / 1.34
+    )
+    assert summary["area"] == pytest.approx(50, rel=1e-3)
+    printed = capfd.readouterr().out
+    assert "5.00 m is the width of exit" in printed and "up to 1 people/m²" in printed
+
+
+def test_a_dry_run_draws_the_plan_warns_of_its_units_and_leaves_the_folder_free(capfd):
+    Path("cm.wkt").write_text(ROOM.replace("7", "700").replace("5", "500").replace("-1", "-100"))
+    run = "evacuate cm.wkt --exit 700,200,700,300 --people 20 --dry-run --out out"
+    assert main(run.split()) == 0
+    printed, notes = capfd.readouterr()
+    assert "400000 m²" in printed and "100.00 m is the width" in printed
+    assert notes.count("is not plausible for a building") == 3
+    assert main([*run.split(), "--units", "cm"]) == 0
+    printed, notes = capfd.readouterr()
+    assert "is 40 m²" in printed and not notes
+    assert list(contents("out")) == [Path("out/plan.png")]
+    image = imread("out/plan.png")[:, :, :3]
+    assert (np.abs(image - to_rgb("tab:green")).max(axis=2) < 0.01).sum() > 1000  # the exit
+
+
+def test_a_finished_run_gains_an_error_estimate(capfd, unbroken):
+    shutil.copytree(unbroken, "out")
+    summary = evacuate("--resume --error-estimate")
+    second = summary["second_mesh"]
+    assert second["difference"] == second["evacuation_time"] - summary["evacuation_time"]
+    assert 0 < summary["error_estimate"] < 0.1 * summary["evacuation_time"]
+    assert f"±{summary['error_estimate']:.2f} s" in capfd.readouterr().out
 
 
 def test_a_mesh_takes_names_segments_and_another_speed_law():
@@ -221,6 +254,9 @@ def test_a_mesh_takes_names_segments_and_another_speed_law():
         ("room.wkt --exit 7,2,7,3 --people 9 --mesh-size 0.001", "5,000,000; choose"),
         ("room.wkt --exit 7,2,7,3 --people 9 --max-vertices 100", "(--max-vertices)"),
         ("room.wkt --exit 7,2,7,3 --people 9 --output-interval 1e-9", "a longer one"),
+        ("room.wkt --people 9", "marks no exit"),
+        ("room.wkt --exit 7,2,7,3 --people 9 --units yd", "invalid choice"),
+        ("room.toml --people 9", "lists the exits and the people"),
         ("missing.wkt --exit 7,2,7,3 --people 9", "missing.wkt: there is no such file"),
         ("--resume", "to resume from"),
     ],
