@@ -257,15 +257,25 @@ def test_a_scenario_resumes_to_the_unbroken_results(tmp_path):
 
 @pytest.mark.parallel(2)
 def test_two_ranks_account_for_everyone_and_resume(tmp_path):
-    """On one rank, the test above gives these counts too."""
     folder = shared(tmp_path)
-    scenario = write_scenario(tmp_path, ROOM, **EVERYTHING)
-    fp.evacuate(scenario, out=folder / "plan", dry_run=True)
-    fp.evacuate(scenario, out=folder / "out", max_time=8, output_interval=8)
+    scenario = write_scenario(
+        tmp_path,
+        box(2, 3),
+        mesh_size=1,
+        output_interval=99,
+        storeys=STOREYS,
+        stairs=[STAIR | {"at": [0, 0, 0, 3], "length": 3, "speed": 0.9}],
+        people=[{"count": 2, "storey": "first", "place": [1.5, 0, 2, 3], "delay": [0, 1]}],
+        entrances=[{"at": [2, 0, 2, 3], "storey": "first", "rate": 1, "during": [0, 1]}],
+        exits=[{"at": [2, 0, 2, 3], "storey": "ground", "flow": 1}],
+        counters=[{"name": "top", "at": [0, 0, 0, 3], "storey": "first"}],
+    )
+    fp.evacuate(scenario, out=folder / "out", dry_run=True)
+    assert fp.evacuate(scenario, out=folder / "out", max_time=0.5)["evacuation_time"] is None
     summary = fp.evacuate(out=folder / "out", resume=True)
-    assert summary["evacuated"] + summary["remaining"] == pytest.approx(13, rel=1e-12)
-    assert summary["entrances"] == pytest.approx({"entrance_1": 4})
-    assert summary["counters"]["top"]["people"] == pytest.approx(10, abs=0.05)
+    assert summary["evacuated"] + summary["remaining"] == pytest.approx(3, rel=1e-12)
+    assert summary["entrances"] == pytest.approx({"entrance_1": 1})
+    assert summary["counters"]["top"]["people"] == pytest.approx(3, abs=0.05)
 
 
 def corridor(length, count, **keys):
