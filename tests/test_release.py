@@ -101,15 +101,20 @@ def test_a_released_checkpoint_restores_whole_and_runs_on(kind, on_saved_mesh, t
     assert model.metadata["start"].dat.data_ro == pytest.approx(start)
     assert model.metadata["title"] == "Tür"
 
+    budget = (dict(model.outflow), model.produced) if kind == "FokkerPlanck" else None
     released.run_on(model, folder)
     expected = RESULTS[kind]["end"]
-    if kind in ("HamiltonJacobi", "ForwardForwardMFG"):
-        # That release's scheme for u was not monotone. On 4 × 4 cells the two differ this much.
-        assert_same(released.state_of(model), {"value function": expected["value function"]}, 5e-3)
+    if kind != "Hughes":
+        # That release's scheme for u was not monotone, and its rates for a density not fitted.
+        # On 4 × 4 cells the two differ this much.
+        key = "mass" if kind == "FokkerPlanck" else "value function"
+        assert_same(released.state_of(model), {key: expected[key]}, 5e-3)
         unsaved = MODELS[kind](p1(saved.mesh))
         unsaved.time = saved.time
         for name, field in fp.Checkpoint(STORED / kind / "state.h5").fields.items():
             unsaved.fields()[name].dat.data[:] = field.dat.data_ro
+        if kind == "FokkerPlanck":
+            unsaved.outflow, unsaved.produced = dict(budget[0]), budget[1]
         unsaved.run(released.END, released.STEP)
         expected = released.state_of(unsaved)
     assert_same(released.state_of(model), expected, 1e-10)

@@ -116,7 +116,7 @@ class ValueEquation:
 
     def rest_rate(self) -> np.ndarray:
         """u' if nobody moved. Its extremes bound how fast those of u can spread."""
-        return self._cost - self.discount * self.field.dat.data_ro - self.operator.at_rest()
+        return self.running_cost - self.discount * self.field.dat.data_ro - self.operator.at_rest()
 
     @cached_property
     def decay(self) -> np.ndarray:
@@ -163,15 +163,15 @@ class ValueEquation:
         for name in ("decay", "safe_step"):
             self.__dict__.pop(name, None)
         self._evaluated_order, values = self.order, self.field.dat.data_ro
-        self._cost = np.zeros_like(values) if self._source is None else self._source.values()
+        self.running_cost = np.zeros_like(values) if self._source is None else self._source.values()
         self.discount = 0.0 if self._discount is None else self._discount.values()
         if self._discount is not None and anywhere(self.comm, self.discount < 0):
             raise StepError("the discount is negative; write growth as a source in u")
         self.obstacle = None if self._obstacle is None else self._obstacle.values()
-        cost = None if self.follows_u else self._cost
+        cost = None if self.follows_u else self.running_cost
         generator = self.operator.evaluate(self.order, cost)
         self.free_rate = np.where(
-            self.dirichlet, 0, self._cost - self.discount * values - generator
+            self.dirichlet, 0, self.running_cost - self.discount * values - generator
         )
 
     @cached_property

@@ -1,5 +1,6 @@
 """The stationary Hamilton–Jacobi equation λu + A(u) = g."""
 
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -9,13 +10,16 @@ from firedrake import Constant, Function
 from ..boundary import Condition, Conditions, Open, StateConstraint
 from ..coefficients import Data, Term
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import largest
+from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.resolution import AccuracyWarning
 from ..equations.value import ValueEquation
 from ..errors import Stranded
 from ..generator import Generator
 from ..stepping.steady_value import SteadyValue
 from .arguments import require_generator
 from .hamilton_jacobi import value_equation
+
+_MANY_CROSSINGS = 100
 
 
 def solve_discounted(
@@ -82,5 +86,29 @@ def solve_discounted(
             with suppress(Stranded):
                 SteadyValue(enclosed, options).solve(has_guess)
             has_guess = True
-    SteadyValue(equation(bcs, order), options).solve(has_guess)
+    final = equation(bcs, order)
+    SteadyValue(final, options).solve(has_guess)
+    _warn_of_barriers(final)
     return u
+
+
+def _warn_of_barriers(equation: ValueEquation) -> None:
+    """Costs that add up over many crossings by noise mean that agents wait behind a barrier."""
+    operator, comm, u = equation.operator, equation.comm, equation.field.dat.data_ro
+    noise = operator.noise_rates()
+    if equation.order == 1 or noise is None or not operator.problem.hamiltonian.is_linear:
+        return
+    pace = total(comm, equation.mass @ equation.graph.row_sums(noise)) / total(comm, equation.mass)
+    is_free = np.isfinite(u) & ~equation.dirichlet
+    spread = largest(comm, u[is_free]) - smallest(comm, u[is_free])
+    if anywhere(comm, equation.dirichlet):
+        given = largest(comm, np.abs(u[equation.dirichlet]))
+        spread = largest(comm, np.abs(u[is_free])) - given
+    cost = largest(comm, np.abs(equation.running_cost))
+    if spread * pace * operator.edges.relative_size**2 > _MANY_CROSSINGS * cost > 0:
+        warnings.warn(
+            "agents wait behind a barrier, where this scheme may be off by a factor; use "
+            "fp.exit_time, or order=1, whose rates are fitted to barriers",
+            AccuracyWarning,
+            stacklevel=3,
+        )

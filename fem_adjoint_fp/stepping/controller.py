@@ -56,6 +56,8 @@ class StepController:
         self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
         self._versions: list[int] | None = None
         self._horizon = np.inf
+        # Without an estimate, the preferred step stands for the default tolerance.
+        self._uncontrolled_share = min(tolerance / 1e-3, 1) ** (1 / integrator.order_in_time)
         self.refresh()
 
     def advance(self, dt: float | None = None) -> float:
@@ -109,7 +111,7 @@ class StepController:
 
     def _proposal(self, target: float, run: tuple[float, float] | None) -> tuple[float, float]:
         if self.control is None:
-            return self.integrator.preferred_step(), target
+            return self._uncontrolled_share * self.integrator.preferred_step(), target
         self._horizon = target - self.time
         is_disturbed = self._versions not in (None, [item.version for item in self.equations])
         return self.control.propose(self.time, target, run, is_disturbed)

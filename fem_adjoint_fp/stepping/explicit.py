@@ -28,6 +28,7 @@ class RungeKutta(Integrator):
 
     def __init__(self, equations: Sequence[Equation], clock: Constant, stages: Stages) -> None:
         self.equations, self.clock, self._stages = equations, clock, stages
+        self.order_in_time = len(stages)
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
         return self._through(self._stages, starts, time, dt)

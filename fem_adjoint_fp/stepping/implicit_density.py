@@ -26,6 +26,7 @@ _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
 # In explicit steps. Past this, the rounding of the fluxes along the edges would show.
 _LONG_STEP = 1e7
+_ENDLESS_STEP = 1e16
 
 
 class ImplicitDensity(Integrator):
@@ -282,7 +283,8 @@ class _System:
         shift = 0 if coupling is None else coupling
         jumps = Rates(equation.graph, dt * rates.incoming - shift, dt * rates.outgoing - shift)
         loops = [Loop(dt * loop.rates, loop.shares) for loop in self._loops]
-        self.chain.set(jumps, equation.mass + dt * killing, fixed, loops)
+        self._killing = equation.mass + dt * killing
+        self.chain.set(jumps, self._killing, fixed, loops)
         self._factorized = rates, equation.version, dt
 
     def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -291,8 +293,14 @@ class _System:
         if equation.conditions and anywhere(comm, held != 0):
             right += np.where(equation.dirichlet, 0, self._dt * self._rates.net_inflow(held))
         density = held + self.chain.forward(right)
-        if self._loops and self._dt > _LONG_STEP * equation.safe_step:
-            return density  # More goes round than a defect could be told from.
+        if self._dt > (_LONG_STEP if self._loops else _ENDLESS_STEP) * equation.safe_step:
+            # The rounding of the fluxes would swamp a defect. Refine with its sum alone.
+            right = np.where(equation.dirichlet, 0, right)
+            lost, gross = (
+                total(comm, right - self._killing * (density - held)),
+                total(comm, abs(right)),
+            )
+            return density + self.chain.forward(lost / (gross or 1) * abs(right))
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
         rounding, previous = 4e-16 * total(comm, np.abs(right)), np.inf
         while True:

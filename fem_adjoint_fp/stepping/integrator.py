@@ -48,6 +48,7 @@ class Integrator:
     clock: Constant
     is_implicit = True
     estimates_error = False  # Without an estimate, chosen steps are the preferred ones.
+    order_in_time = 2
     may_leap = False  # Whether the estimate also holds for a step over a whole transient.
     solver: Any = None  # Firedrake's, if there is one
 

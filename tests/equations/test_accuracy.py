@@ -22,17 +22,16 @@ def test_implicit_spiral_is_of_second_order_in_space_and_time():
     assert 1.8 <= observed_order(coarse, fine) < 3
 
 
-def test_gibbs_on_tetrahedra():
-    coarse, fine = problems.gibbs(cube(0.06)), problems.gibbs(cube(0.04))
-    assert fine <= 0.007
-    assert 1.5 <= observed_order(coarse, fine, ratio=1.5) < 3
-    assert problems.gibbs(cube(0.12)) < 0.06  # where Galerkin's 0.042 has negative values
+def test_gibbs_is_exact_on_tetrahedra_and_jittered_triangles():
+    assert max(problems.gibbs(cube(0.12)), problems.gibbs(jittered_square(0.02))) < 1e-12
 
 
-def test_gibbs_on_jittered_triangles():
-    coarse, fine = (problems.gibbs(jittered_square(h)) for h in (0.02, 0.01))
-    assert fine < 0.002
-    assert 1.7 <= observed_order(coarse, fine) < 2.5
+def test_a_stationary_density_that_circulates_is_of_second_order_on_tetrahedra():
+    with pytest.warns(fp.AccuracyWarning, match="does not resolve"):
+        coarse = problems.circulating(cube(0.12))
+    fine = problems.circulating(cube(0.06))
+    assert fine < 0.03
+    assert 1.5 <= observed_order(coarse, fine) < 3
 
 
 @pytest.mark.parametrize("implicit", [False, True])

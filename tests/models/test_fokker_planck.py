@@ -97,9 +97,10 @@ def test_an_endless_step_ends_in_the_uniform_density(dt, order):
     assert model.rho.dat.data_ro == pytest.approx(1, abs=1e-6)
 
 
-def test_an_endless_step_with_a_source_is_refused():
-    with pytest.raises(fp.StepError, match="rounding would lose the mass budget"):
-        drifting_wave(implicit=True, source=1).advance(1e30)
+def test_an_endless_step_with_a_source_keeps_the_budget():
+    model = drifting_wave(implicit=True, source=1)
+    run_checked(model, 1e30, 1e30)
+    assert model.rho.dat.data_ro == pytest.approx(1e30)
 
 
 def test_a_viscosity_that_follows_the_density_gives_barenblatts_solution():

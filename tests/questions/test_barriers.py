@@ -97,3 +97,11 @@ def test_a_barrier_that_the_rates_cannot_be_fitted_to_is_reported(cells):
     generator = fp.Generator(V, underdamped, Constant([[0, 0], [0, 0.1]]))
     with pytest.warns(fp.AccuracyWarning, match="barrier"):
         fp.exit_time(generator, 2)
+
+
+def test_solve_discounted_points_to_the_fitted_rates():
+    generator, exit = sliding(line(75, -2, 1), two_wells, 1 / 10), fp.Absorbing(2)
+    with pytest.warns(fp.AccuracyWarning, match="exit_time"):
+        fp.solve_discounted(generator, 0, 1, exit)
+    time = fp.solve_discounted(generator, 0, 1, exit, order=1).dat.data_ro.max()
+    assert time == pytest.approx(passage_time(two_wells, 10, -2, -1, 1), rel=0.01)

@@ -146,8 +146,11 @@ def test_the_stationary_density_converges_at_the_declared_order(scheme):
         return l1_distance(rho, gibbs / (vertex_masses(V) @ gibbs))
 
     coarse, fine = error(100), error(400)
-    assert fine < 0.01
-    assert_has_declared_order(scheme, coarse, fine, ratio=4)
+    if isinstance(scheme, fp.EdgeViscosity):  # Its fitted rates are exact in a potential.
+        assert max(coarse, fine) < 1e-11
+    else:
+        assert fine < 0.01
+        assert_has_declared_order(scheme, coarse, fine, ratio=4)
 
 
 @every_scheme

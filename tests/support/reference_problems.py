@@ -99,6 +99,17 @@ def gibbs(V, scheme=None, **options):
     return l1_distance(rho, exact / comm.allreduce(masses @ exact))
 
 
+def circulating(V, **options):
+    """A drift that also turns about the centre leaves the Gaussian, far from the walls."""
+    x = points(V)
+    drift = -np.eye(x.shape[1])
+    drift[0, 1], drift[1, 0] = -0.5, 0.5
+    generator = fp.Generator(V, linear_drift(drift, [0.5] * x.shape[1]), 0.02)
+    exact = np.exp(-np.sum((x - 0.5) ** 2, axis=1) / 0.04)
+    exact /= V.mesh().comm.allreduce(vertex_masses(V) @ exact)
+    return l1_distance(fp.stationary_density(generator, **options), exact)
+
+
 def cone(V, sign, dt=None, scheme=None, **options):
     """The greatest error near the tip of u = ±r, against the Hopf–Lax formula at t = 0.15."""
     t, r = 0.15, np.linalg.norm(points(V) - 0.5, axis=1)
