@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 
 import ezdxf
 import numpy as np
-from ezdxf import recover
 from ezdxf.document import Drawing
 from ezdxf.entities import Insert
 from ezdxf.filemanagement import dxf_stream_info
@@ -45,21 +44,15 @@ class _Piece:
     insert: Insert | None = None
 
 
-def open_drawing(content: bytes, notes: list[str]) -> Drawing:
+def open_drawing(content: bytes) -> Drawing:
     try:
         if content.startswith(b"AutoCAD Binary DXF"):
             return Drawing.load(binary_tags_loader(content))
         text = _text(content)
         if not text.upper().endswith("EOF"):
             raise ezdxf.DXFStructureError("it does not end in EOF")
-        try:
-            return ezdxf.read(io.StringIO(text + "\n"))
-        except ezdxf.DXFStructureError as error:
-            drawing, auditor = recover.read(io.BytesIO(text.encode() + b"\n"))
-            if auditor.has_errors:
-                raise
-            notes.append(f"The drawing is damaged ({error}); check that its repair lost no wall.")
-            return drawing
+        # Not ezdxf.recover, whose repairs might drop a wall.
+        return ezdxf.read(io.StringIO(text + "\n"))
     except Exception as error:  # A damaged file raises nearly any kind in ezdxf.
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise ValueError(f"the DXF is truncated or damaged ({reason}); export it again.") from None

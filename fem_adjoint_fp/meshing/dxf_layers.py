@@ -54,7 +54,7 @@ def read_drawing(
     if content.startswith(b"AC10"):
         raise ValueError("this is a DWG file; save the drawing as DXF.")
     scale = None if units is None else given_scale(units)
-    drawing = dxf_file.open_drawing(content, notes)
+    drawing = dxf_file.open_drawing(content)
     header = None if scale else dxf_file.declared_unit(drawing)
     scale = Scale.of_unit(*header) if header else scale
     layers = dxf_file.read_layers(drawing, scale.matrix[0, 0] if scale else 1)

@@ -7,6 +7,7 @@ import shapely
 
 from .drawing import Shape
 from .linework import is_solid, outline_of
+from .necks import SHOULDERS
 from .walkable import area_of, built, join, resized, thin_walls
 from .walls import NOISE, edges_of, lines_of, polygons_of
 
@@ -75,13 +76,13 @@ def floor_areas(shapes: list[Shape], notes: list[str]) -> list[Shape]:
 def cut_walls(rooms: list[Shape], shapes: list[Shape], notes: list[str]) -> shapely.Geometry:
     """The rooms and doors, less every wall that no door opens."""
     doors = [shape.geometry for shape in shapes if shape.role == "doors"]
-    thresholds = polygons_of(shapely.GeometryCollection(doors))
+    thresholds = [_deepened(door) for door in polygons_of(doors)]
     floor = join([*_geometries(rooms), *thresholds])
     drawn = [shape.geometry for shape in shapes if shape.role == "walls"]
     walls = built([*drawn, *_walls_between(rooms, shapes, doors, notes)], floor)
     gaps = [_gap_for(line, walls) for line in lines_of(shapely.GeometryCollection(doors))]
     # A door that only abuts a thin wall must open it too.
-    gaps += [_through_thin_walls(threshold) for threshold in thresholds]
+    gaps += [resized(threshold, 6 * NOISE) for threshold in thresholds]
     floor = floor.difference(walls.difference(shapely.union_all(gaps)))
     # Rounding leaves a hair of floor where a wall ends flush with another.
     return resized(resized(floor, -NOISE), NOISE).simplify(NOISE)
@@ -139,5 +140,13 @@ def _gap_for(door: shapely.LineString, walls: shapely.Geometry) -> shapely.Geome
     return resized(shapely.union_all(pieces), NOISE / 10)
 
 
-def _through_thin_walls(threshold: shapely.Polygon) -> shapely.Geometry:
-    return resized(threshold, 6 * NOISE)
+def _deepened(door: shapely.Polygon) -> shapely.Geometry:
+    """A little deeper but no wider, so that it reaches its rooms despite rounding."""
+    sides = np.diff(shapely.get_coordinates(door.oriented_envelope)[:3], axis=0)
+    (depth, short), (width, _) = sorted(
+        ((np.linalg.norm(side), side) for side in sides), key=lambda pair: pair[0]
+    )
+    if not depth < SHOULDERS < width:
+        return door
+    step = 0.01 * short / depth
+    return shapely.GeometryCollection([shifted(door, step), shifted(door, -step)]).convex_hull

@@ -61,6 +61,11 @@ WALLS_WITH_A_DOOR = {
     ],
     "touching rooms": [feature(WEST, "a"), feature(EAST, "b"), feature(DOOR, "door")],
     "a door within one room": [feature(WEST), feature(EAST), feature(box(4.8, 2, 5, 3), "Door 1")],
+    "a door that misses by rounding": [
+        feature(box(0, 0, 4.9, 5)),
+        feature(box(5.1, 0, 10, 5)),
+        feature(box(4.901, 2, 5.099, 3), "door"),
+    ],
     "a door as a line": [feature(WEST), feature(EAST), feature("LINESTRING (5 2, 5 3)", "door")],
     "a door's line in a thick wall": [
         feature(HALL),
