@@ -13,6 +13,7 @@ from ..meshing import region_ids
 from .layout import Group, Place, Zone
 
 _ROUND_OFF = 1e-9
+_SLIVER = 0.01  # of a cell
 Delay = tuple[float, ...]
 
 
@@ -68,13 +69,15 @@ class Floor:
     def pace(self, zones: list[Zone]) -> tuple[Function, np.ndarray]:
         """The share of the law's speed in each cell, and the mean of 1 / that at each vertex.
 
-        Where zones overlap the slowest counts. A cell that is cut keeps the time to cross it.
+        Where zones overlap the slowest counts. A cell that is cut counts whole, or a thin zone
+        would hold nobody up.
         """
         slowness, covered = np.ones(len(self._cells)), np.zeros(len(self._cells))
         places = []
         for zone in sorted(zones, key=lambda zone: zone["speed"]):
             places.append(zone["place"])
             before, covered = covered, self._shares(places)
+            covered[covered > _SLIVER] = 1
             slowness += (covered - before) * (1 / zone["speed"] - 1)
         pace = Function(self._field.function_space(), name="pace")
         pace.dat.data_wo[self._rows] = 1 / slowness

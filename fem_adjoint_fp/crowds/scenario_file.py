@@ -191,8 +191,10 @@ class _Source:
         try:
             text = decode(read_bytes(path))
             self.tables = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
             raise ValueError(f"{path}: this is not TOML: {error}.") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
         self._lines = text.splitlines()
 
     def items(self, kind: str, tables: list[dict[str, Any]]) -> list[Item]:
@@ -238,8 +240,9 @@ class _Source:
 
 
 def _unknown(key: str, keys: _Keys) -> str:
-    if key in _TOP and key not in _ITEMS and keys is not _SPEED:
+    meant = "storey" if key in ("level", "floor") and "storey" in keys else key.lower()
+    if meant == key and key in _TOP and key not in _ITEMS and keys is not _SPEED:
         return f"the key {key!r} is unknown here; it belongs above the first table."
-    nearest = difflib.get_close_matches(key.lower(), keys, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(meant, keys, n=1, cutoff=0.5)
     guess = f"did you mean {nearest[0]!r}? The" if nearest else "the"
     return f"the key {key!r} is unknown; {guess} keys here are {', '.join(keys)}."

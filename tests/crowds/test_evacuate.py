@@ -4,9 +4,12 @@ import json
 
 import pytest
 from released_models import EVACUATION, ROOM
+from results import series_times
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.cli import main
+from fem_adjoint_fp.crowds.evacuate import begin
+from fem_adjoint_fp.crowds.options import Door, Options
 
 OPTIONS = {
     "exits": {"door": (6, 1, 6, 2), "exit_2": [(0, 0), (0, 1)]},
@@ -53,3 +56,17 @@ def test_bad_input_is_named_and_writes_nothing(change, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         fp.evacuate("room.wkt", out="out", **OPTIONS | change)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_run_that_dies_some_samples_after_its_checkpoint_resumes(tmp_path):
+    exits = [Door(name="door", segment=[6, 1, 6, 2])]
+    options = Options(exits=exits, people=6, mesh_size=1, output_interval=1)
+    unbroken, dying = (begin(options, tmp_path / "room.wkt") for _ in range(2))
+    unbroken.run()
+    dying.crowd.pause = float("inf")
+    with pytest.raises(ZeroDivisionError):
+        dying.run(tmp_path / "out", after_step=lambda crowd: 1 / (crowd.time < 3.5))
+    assert fp.Checkpoint("out/checkpoint.h5").time == 0 and series_times(tmp_path / "out")[-1] == 3
+    time = fp.evacuate(out="out", resume=True)["evacuation_time"]
+    assert time == pytest.approx(unbroken.evacuation_time, rel=1e-9)
+    assert series_times(tmp_path / "out") == [*range(int(time) + 1), time]

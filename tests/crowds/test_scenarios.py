@@ -146,8 +146,9 @@ def test_a_zone_slows_a_walker_and_the_slowest_of_several_counts(tmp_path, speed
     assert run.time == pytest.approx((12 + slow_metres) / FREE_SPEED, rel=0.015)
 
 
-def test_an_exit_in_a_zone_has_that_share_of_its_capacity(tmp_path):
-    zones = [{"place": [6, 0, 8, 5], "speed": 0.5}]
+@pytest.mark.parametrize("depth", [2, 0.03])
+def test_an_exit_in_a_zone_has_that_share_of_its_capacity(tmp_path, depth):
+    zones = [{"place": [8 - depth, 0, 8, 5], "speed": 0.5}]
     run = simulate(tmp_path, ROOM, 20, people=CROWD, zones=zones, exits=[DOOR])
     assert LEAST < run.flow("outflow_main", 3, 11) / (0.5 * CAPACITY) < MOST
 
