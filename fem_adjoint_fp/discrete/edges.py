@@ -90,14 +90,10 @@ class Edges:
 
     def in_cells(self, edge_values: np.ndarray) -> Function:
         """Each edge's value, shared equally among the cells around it."""
-        weights = Function(self.cell_space)
-        weights.dat.data_wo.reshape(-1)[:] = self.cell_shares(edge_values).ravel()
-        return weights
-
-    def cell_shares(self, edge_values: np.ndarray) -> np.ndarray:
-        """The same as an array, with a row for each cell."""
         shares = self.graph.spread(edge_values / np.maximum(self._cells_around, 1))
-        return shares[: self.cell_pairs].reshape(-1, self.dimension * (self.dimension + 1))
+        weights = Function(self.cell_space)
+        weights.dat.data_wo.reshape(-1)[:] = shares[: self.cell_pairs]
+        return weights
 
     def drop_form(self, weights: np.ndarray, u: Function) -> ufl.Form:
         """The 1-form Σ_ij weights_ij (u_i - u_j) v_i."""

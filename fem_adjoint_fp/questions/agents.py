@@ -1,15 +1,16 @@
 """The Markov chain of a generator under its boundary conditions, of which questions are asked."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Constant, ConvergenceError, Function
 
 from ..boundary import Conditions
 from ..coefficients import Data
-from ..discrete.chain import Chain
+from ..discrete.chain import Chain, TooManyTraps
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere
+from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
@@ -17,10 +18,13 @@ from ..generator import Generator
 from ..models.arguments import checked_order, require_generator, require_value_function
 
 _DEFAULTS = SolverOptions()
+_NET_SHARE = 0.1
 
 
 class Agents:
     """Data that depend on time are read at t = 0. Only a given `rho` may enter the generator."""
+
+    is_balanced = False  # whether the last `rates` keep the balance of a gradient on all edges
 
     def __init__(
         self,
@@ -65,6 +69,9 @@ class Agents:
 
     def rates(self, density: np.ndarray | None = None) -> Rates:
         """Those that move `density`; without one, those for a density in balance with the drift."""
+        self.is_balanced = self._is_in_balance(density)
+        if self.is_balanced:
+            return self._balanced
         correction = self.equation.correction
         correction.follow(density)
         if self.order == 1:
@@ -72,6 +79,26 @@ class Agents:
         # Without noise a checkerboard is stationary too. This trace of viscosity, O(h²), damps it.
         trace = 0.1 * self.operator.edges.relative_size**2
         return self.operator.accurate_rates((1 - trace) * correction.trust)
+
+    @cached_property
+    def _balanced(self) -> Any:
+        return self.operator.discretization.balanced() if self.order == 2 else None
+
+    def _is_in_balance(self, density: np.ndarray | None) -> bool:
+        """Whether `density`, or else the time that agents spend, has hardly any net flux."""
+        if (rates := self._balanced) is None:
+            return False
+        if density is None:
+            try:
+                self.chain.set(rates, *self.equation.exits(rates))
+                closed = float(self.chain.closed > 0)
+                density = self.chain.forward((1 - closed) * self.mass, closed)
+            except (TooManyTraps, ConvergenceError):  # With singular noise they mean nothing.
+                return False
+        drift = np.abs(rates.outgoing - rates.incoming) * self.graph.at_start(np.abs(density))
+        return total(self.comm, np.abs(rates.fluxes(density))) < _NET_SHARE * total(
+            self.comm, drift
+        )
 
     def field(self, values: np.ndarray, name: str) -> Function:
         field = Function(self.V, name=name)

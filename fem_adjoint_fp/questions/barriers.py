@@ -20,7 +20,8 @@ def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float =
     """
     graph, comm = agents.graph, agents.comm
     lowest = largest(comm, stay) * np.exp(-depth)
-    if not depth > 1 or not lowest > 0:
+    is_fitted = agents.is_balanced and not agents.operator.problem.viscosity.ufl_shape
+    if is_fitted or not depth > 1 or not lowest > 0:
         return
     level = np.log(np.maximum(stay, lowest))
     rises = np.abs(graph.at_end(level) - graph.at_start(level))

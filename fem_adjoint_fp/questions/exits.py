@@ -161,6 +161,8 @@ class _WaysOut:
         """
         agents, graph = self._agents, self._agents.graph
         rates, is_monotone, rings = agents.rates(), np.zeros_like(agents.mass), 0
+        safe = agents.operator.discretization.reversible() if agents.is_balanced else None
+        safe = safe or agents.operator.rates
         solution = unlimited = solve(rates)
         while agents.order == 2:
             broken = is_broken(solution)
@@ -170,9 +172,7 @@ class _WaysOut:
             for _ in range(rings):
                 is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
             rings += 1
-            solution = solve(
-                rates.toward(agents.operator.rates, -graph.least_of_ends(-is_monotone))
-            )
+            solution = solve(rates.toward(safe, -graph.least_of_ends(-is_monotone)))
         change, size = (agents.equation.size(part) for part in (solution - unlimited, solution))
         if not (change <= NOTICEABLE * size or agents.is_noiseless):
             warn_of_coarse_mesh()

@@ -84,7 +84,7 @@ def _settled(agents: Agents) -> np.ndarray:
         return density
     density = _solve(agents, rates := agents.rates())
     for _ in range(_MOST_REFITS):
-        if not agents.equation.correction.follow(np.abs(density)):
+        if agents.is_balanced or not agents.equation.correction.follow(np.abs(density)):
             break
         previous, density = density, _solve(agents, rates := agents.rates(np.abs(density)))
         floor = _REFITTED * np.abs(density) + max(-smallest(comm, density), 0)

@@ -149,6 +149,10 @@ class Discretization:
         """Monotone rates whose equilibrium is exact, if no edge has a net flux there."""
         return None
 
+    def balanced(self) -> Rates | None:
+        """Rates that serve better than the accurate ones where noise nearly balances the drift."""
+        return None
+
     def roughness(self) -> np.ndarray:
         """The share of the added jumps that each row of u needs: 1 at a kink, near 0 elsewhere."""
         raise NotImplementedError("a scheme of order 2 must define the roughness of u")

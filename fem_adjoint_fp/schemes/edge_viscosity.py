@@ -89,6 +89,9 @@ class _EdgeViscosity(Discretization):
     def reversible(self) -> Rates | None:
         return None if self._fitting is None else self._fitting.reversible()
 
+    def balanced(self) -> Rates | None:
+        return None if self._fitting is None else self._fitting.balanced()
+
     def check_order(self, order: int) -> None:
         if order == 2 or self._is_checked or isinstance(self.problem.viscosity, ufl.classes.Zero):
             return

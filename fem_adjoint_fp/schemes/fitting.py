@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from ..discrete import cells
 from ..discrete.edges import Edges
-from ..discrete.parallel import anywhere
+from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
 from ..discrete.sampling import at_point, cell_values, composite_rule, varies
 from .base import Problem
@@ -27,6 +27,8 @@ _RESOLVED = 0.2  # one at which fitting adds 0.3% to the diffusion
 _HARMFUL = 0.25  # the share of the diffusion that it takes away, on edges of negative conductance
 # The net flux over the drift's, from which on a density counts as carried and not as balanced.
 _CARRIED = 0.35
+_STEADY = 0.25  # the change of a density, over that which its drift alone would make
+_JUMP = 5  # the ratio of two neighbours' Péclet numbers from which the density is not smooth
 
 
 class Fitting:
@@ -46,17 +48,17 @@ class Fitting:
         with np.errstate(all="ignore"):
             self._flows = conductances * (peclets @ self._pairs)
             steepest = np.abs(peclets).max(axis=1, initial=0)
-            shares = _fade(samples[:, 0] / _TURNING) * _fade(steepest / _HOPELESS)
+            self._straight, self._harmless = _fade(samples[:, 0] / _TURNING), np.ones_like(steepest)
             if anywhere(self._graph.comm, self._conductance < 0):
-                negative = self._edges.cell_shares(np.maximum(-self._conductance, 0))
                 losses = resistances * peclets**2 / (12 + 2 * np.abs(peclets))
-                harm = np.sum(negative * (losses @ np.abs(self._pairs)), axis=1) / 2
-                shares *= _fade(harm / _HARMFUL)
-        self._shares = np.nan_to_num(shares)
+                self._harmless = np.nan_to_num(_fade(self._harm(losses) / _HARMFUL))
+        self._shares = np.nan_to_num(self._straight * self._harmless * _fade(steepest / _HOPELESS))
         self._blurring = np.nan_to_num(1 - _fade(steepest / _RESOLVED))
         self._flows[~np.isfinite(self._flows)] = 0
         self.rates, self._flow = self._blend(self._shares)
         self._is_torn = anywhere(self._graph.comm, self._shares * self._blurring > 0)
+        if self._is_torn:
+            self._blurring[self._beside_jumps(steepest)] = 0
         self.__dict__.pop("_unfitted", None)
 
     def trusting(self, trust: np.ndarray) -> Rates:
@@ -72,6 +74,25 @@ class Fitting:
         is_kept = self._graph.reversed(conductance) + conductance > 0
         return Rates(self._graph, np.where(is_kept, np.abs(_fitted(conductance, flow)), 0))
 
+    def balanced(self) -> Rates | None:
+        """For a gradient whose fitting would harm: rates that keep its balance on all edges.
+
+        They drop the harmful negative conductances, and thin the others by as much. That costs some
+        per cent of the speed on steep slopes, where Galerkin's rates would cost a factor.
+        """
+        graph, comm, conductance = self._graph, self._graph.comm, self._conductance
+        is_gradient = total(comm, ~(self._straight > 0)) < 0.05 * total(comm, len(self._straight))
+        if not is_gradient or not anywhere(comm, self._harmless < 1):
+            return None
+        kept = np.where(conductance < 0, 1 - self._around_edges(1 - self._harmless), 1)
+        spread = conductance * np.sum(self._edges.vectors**2, axis=1)
+        with np.errstate(all="ignore"):
+            thinning = np.sqrt(
+                np.fmin(np.abs(graph.row_sums(spread) / graph.row_sums(kept * spread)), 1)
+            )
+        kept *= graph.at_start(thinning) * graph.at_end(thinning)
+        return Rates(graph, kept * _fitted(conductance, graph.collect(self._flows.ravel())))
+
     def wrong_signs(self) -> np.ndarray:
         """The part of the monotone scheme's viscosity that a negative conductance calls for."""
         negative = np.maximum(-self._conductance, 0)
@@ -84,12 +105,44 @@ class Fitting:
         graph, rates = self._graph, self.rates
         local = graph.halo.extend(density)
         ratio = _net_share(graph.offsets, graph.columns, rates.incoming, rates.outgoing, local)
-        return 1 - (1 - self._unfitted) * _fade(graph.least_of_ends(ratio) / _CARRIED)
+        held = _fade(graph.least_of_ends(ratio) / _CARRIED)
+        if self._edges.dimension == 1:  # There fitted rates are exact for any steady flux.
+            rises = np.abs(graph.at_end(density) - graph.at_start(density))
+            moving = graph.row_sums(np.abs(rates.incoming - rates.outgoing) * rises) / 2
+            change = np.abs(rates.net_inflow(density))
+            change, moving = (
+                graph.row_sums(graph.at_end(part)) + part for part in (change, moving)
+            )
+            with np.errstate(all="ignore"):
+                held = np.fmax(
+                    held, graph.least_of_ends(_fade(np.fmin(change / moving / _STEADY, 2)))
+                )
+        return 1 - (1 - self._unfitted) * held
 
     @cached_property
     def _unfitted(self) -> np.ndarray:
-        shares = self._graph.collect_largest(np.repeat(self._shares, self._pairs.shape[1]))
-        return 1 - np.maximum(shares, self._graph.reversed(shares))
+        return 1 - self._around_edges(self._shares)
+
+    def _around_edges(self, in_cells: np.ndarray) -> np.ndarray:
+        """The largest value of the cells around each edge."""
+        return self._graph.collect_largest(np.repeat(in_cells, self._pairs.shape[1]))
+
+    def _at_corners(self, at_vertices: np.ndarray) -> np.ndarray:
+        """The largest value at the vertices of each cell."""
+        pairs = self._graph.spread(self._graph.at_start(at_vertices))[: self._edges.cell_pairs]
+        return pairs.reshape(self._flows.shape).max(axis=1, initial=0)
+
+    def _harm(self, losses: np.ndarray) -> np.ndarray:
+        """The share of the diffusion that fitting takes away, along the negative conductances."""
+        graph, negative = self._graph, np.maximum(-self._conductance, 0)
+        on_edges = graph.collect_largest((np.fmin(losses, 1e200) @ np.abs(self._pairs)).ravel())
+        return self._at_corners(graph.row_sums(negative * on_edges) / (2 * self._edges.mass))
+
+    def _beside_jumps(self, peclets: np.ndarray) -> np.ndarray:
+        """Marks the cells that are far steeper than a neighbour, as a membrane is."""
+        flatness = self._around_edges(np.nan_to_num(1 / (peclets + 1e-100)))
+        with np.errstate(all="ignore"):
+            return peclets * self._at_corners(self._graph.row_maxima(flatness)) > _JUMP
 
     def _blend(self, shares: np.ndarray) -> tuple[Rates, np.ndarray]:
         """Cell by cell, since both kinds are consistent in each cell but not on each edge."""
@@ -115,7 +168,7 @@ def _signed_pairs(dimension: int) -> np.ndarray:
 
 
 def _cell_numbers(problem: Problem) -> list[Expr]:
-    """How much the drift turns; then each edge's Péclet number, and then its resistance."""
+    """How much the drift turns; then each edge's Péclet number, and then its e·ε⁻¹e."""
     edges, viscosity = problem.edges, problem.viscosity
     mesh, dimension = edges.mesh, edges.dimension
     slope = problem.hamiltonian.gradient(ufl.grad(problem.u))
@@ -125,7 +178,7 @@ def _cell_numbers(problem: Problem) -> list[Expr]:
         resistance = ufl.inv(viscosity / size + 1e-12 * ufl.Identity(axes))
     jacobian = ufl.Jacobian(mesh)
     force = jacobian.T * (resistance * slope) / size
-    metric = jacobian.T * (resistance * jacobian) / (size * ufl.CellVolume(mesh) * edges.weight)
+    metric = jacobian.T * (resistance * jacobian) / size
     corners, gauss = np.eye(dimension + 1)[:, 1:], composite_rule(1, 1)
     points, forces, peclets, resistances = [], [], [], []
     for ends in map(list, combinations(range(dimension + 1), 2)):
