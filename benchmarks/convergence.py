@@ -47,7 +47,8 @@ def table_row(name, sizes, errors):
     cells = [name, ", ".join(f"{h:.3g}" for h in sizes)]
     for series in errors.values():
         slope = problems.observed_order(*series[-2:], ratio=sizes[-2] / sizes[-1])
-        cells += [", ".join(f"{error:.2g}" for error in series), f"{slope:.2f}"]
+        measured = [", ".join(f"{error:.2g}" for error in series), f"{slope:.2f}"]
+        cells += ["round-off", ""] if max(series) < 1e-12 else measured
     return f"| {' | '.join(cells)} |"
 
 

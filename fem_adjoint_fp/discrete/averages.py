@@ -81,7 +81,7 @@ class Averager:
         return inside_cells(term, self._mesh, kept)
 
     def averaged(self, term: Expr, keeps_corners: bool = True) -> Expr:
-        """With `keeps_corners`, a resolved cell has its corners' values, scaled to its mean."""
+        """With `keeps_corners`, resolved data keep their corners' values, but for a factor."""
         probe, pieces = Probe(term, self._mesh), list(self._pieces())
         count = self._mesh.topological_dimension + 1
 
@@ -91,7 +91,9 @@ class Averager:
                 hats = np.eye(count)[corners]
                 values = self._converged(term, lambda point: probe(point @ hats), size)  # noqa: B023
                 if keeps_corners:
-                    values = _scaled_corners(np.column_stack([probe(hat) for hat in hats]), values)
+                    values = self._sharpened(
+                        np.column_stack([probe(hat) for hat in hats]), values, size
+                    )
                 sums[:, corners] += size[:, None] * np.where(size[:, None] > 0, values, 0)
                 sizes[:, corners] += size[:, None]
             return sums / np.where(sizes > 0, sizes, 1)
@@ -130,6 +132,17 @@ class Averager:
                     self._warn(np.abs(change))
                 return fine
 
+    def _sharpened(self, corners: np.ndarray, moments: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Where they can, the corners' values stay: the moments are blurred, by O(h) at a rim."""
+        comm, corners = self._mesh.comm, np.where(size[:, None] > 0, corners, 0)
+        with np.errstate(all="ignore"):
+            missed = size * (moments - corners).mean(axis=1)
+            whole, net = total(comm, size * np.abs(corners).mean(axis=1)), total(comm, missed)
+            if abs(net) < 5 * _TOLERANCE * whole and total(comm, np.abs(missed)) < _SMOOTH * whole:
+                return corners + net / whole * np.abs(corners)
+            ratio = (moments.mean(axis=1) / corners.mean(axis=1))[:, None]
+            return np.where(np.abs(ratio - 1) < _SMOOTH, ratio * corners, moments)
+
     def _pieces(self) -> Iterator[tuple[list[int], np.ndarray]]:
         """The corners of each kind of piece, and its size in each cell."""
         mesh = self._mesh
@@ -167,10 +180,3 @@ def _factors(term: Expr) -> Iterator[Expr]:
         yield 1 / operands[1]
     else:
         yield term
-
-
-def _scaled_corners(corners: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """The moments themselves are blurred by O(h) at a boundary or on an irregular mesh."""
-    with np.errstate(all="ignore"):
-        ratio = (moments.mean(axis=1) / corners.mean(axis=1))[:, None]
-        return np.where(np.abs(ratio - 1) < _SMOOTH, ratio * corners, moments)

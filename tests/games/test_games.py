@@ -15,8 +15,10 @@ from firedrake import (
     IntervalMesh,
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
+    TestFunction,
     assemble,
     cos,
+    derivative,
     diff,
     div,
     grad,
@@ -290,6 +292,17 @@ def dense(form):
     return assemble(form).petscmat.convert("dense").getDenseArray().copy()
 
 
+def linearized(generator, u):
+    """A game's default scheme is Galerkin's with the least viscosity, and is not fitted."""
+    if not isinstance(generator.scheme, fp.EdgeViscosity):
+        return dense(generator.linearization(u))
+    v = TestFunction(generator.V)
+    form = (u.dx(0) ** 2 / 2 * v + generator.viscosity * u.dx(0) * v.dx(0)) * generator.dx
+    galerkin = dense(derivative(form, u))
+    added = np.maximum(np.maximum(galerkin, galerkin.T), 0)
+    return galerkin - added + np.diag(added.sum(axis=1))
+
+
 @pytest.mark.parametrize("scheme", [fp.EdgeViscosity, fp.Upwind])
 def test_at_first_order_the_forward_step_is_the_transpose_of_the_backward_one(scheme):
     V, dt = interval(30), 0.2
@@ -300,7 +313,7 @@ def test_at_first_order_the_forward_step_is_the_transpose_of_the_backward_one(sc
     for k in range(5):
         residual = assemble(generator.residual(solution.u[k])).dat.data_ro / mass
         assert (u[k] - u[k + 1]) / dt + residual == pytest.approx(rho[k + 1] + well, abs=1e-6)
-        backward_step = np.diag(mass) + dt * dense(generator.linearization(solution.u[k]))
+        backward_step = np.diag(mass) + dt * linearized(generator, solution.u[k])
         assert backward_step.T @ rho[k + 1] == pytest.approx(mass * rho[k], abs=1e-14)
 
 
@@ -337,7 +350,7 @@ def test_exploitability_is_what_a_best_response_gains(is_ergodic):
     def best(v):
         return assemble(generator.residual(from_values(V, v))).dat.data_ro.copy()
 
-    def kept(v, at_u=best(u.dat.data_ro), slope=dense(generator.linearization(u))):  # noqa: B008
+    def kept(v, at_u=best(u.dat.data_ro), slope=linearized(generator, u)):  # noqa: B008
         return at_u + slope @ (v - u.dat.data_ro)
 
     def cost(operator):

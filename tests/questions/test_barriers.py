@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 from checks import assert_generates_a_markov_chain, matrix, random_field
 from density_problems import box, line, passage_time, sliding, two_wells
-from firedrake import Constant, as_vector, dot
+from firedrake import (
+    Constant,
+    DirichletBC,
+    Function,
+    SpatialCoordinate,
+    as_vector,
+    conditional,
+    dot,
+)
 from geometries import cube, from_values, jittered_square, p1, points, square, vertex_masses
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +25,7 @@ import fem_adjoint_fp as fp
 from fem_adjoint_fp.meshing import mesh_from_geo
 
 VALLEY = 'SetFactory("OpenCASCADE"); Rectangle(1) = {-2, -1, 0, 3, 2};'
+SHAFT = 'SetFactory("OpenCASCADE"); Box(1) = {-1.6, -0.6, -0.6, 2.6, 1.2, 1.2};'
 SPACES = [lambda: square(0.15), cache(lambda: jittered_square(0.15)), lambda: cube(0.35)]
 
 
@@ -31,6 +40,23 @@ def test_escape_times_on_triangles():
     for depth in (10, 30):
         found, exact = problems.escape(depth=depth, V=V)
         assert found == pytest.approx(exact, rel=0.01)
+
+
+def test_escape_times_on_coarse_tetrahedra():
+    V = p1(mesh_from_geo(SHAFT, mesh_size=0.1))
+    found, exact = problems.escape(V=V)
+    assert found == pytest.approx(exact, rel=0.06)
+
+
+def test_a_drift_through_a_membrane_of_one_cell_has_its_steady_flux():
+    V = box(50, 2, 0, 1, 0, 1)
+    noise = conditional(abs(SpatialCoordinate(V.mesh())[0] - 0.51) < 0.01, 1e-3, 1)
+    generator = fp.Generator(V, lambda x, p: -0.05 * p[0], noise)
+    model = fp.FokkerPlanck(
+        generator, Function(V), bcs=[DirichletBC(V, 1, 1), fp.Absorbing(2)], implicit=True
+    )
+    model.run(1000)
+    assert model.outflow_rate["2"] == pytest.approx(-0.05 / np.expm1(-0.05 * 20.98), rel=1e-3)
 
 
 @pytest.mark.parametrize(

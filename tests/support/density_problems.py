@@ -184,7 +184,7 @@ def passage_time(potential, depth, wall, start, end):
 
 def escape(n=75, depth=20, V=None, **options):
     V = V or line(n, -2, 1)
-    potential = lambda x: two_wells(x) + (2 * x[1] ** 2 if len(x) > 1 else 0)  # noqa: E731
+    potential = lambda x: two_wells(x) + sum(2 * x[k] ** 2 for k in range(1, len(x)))  # noqa: E731
     exits = fp.Region(lambda x: x[0] > 1 - 1e-9)
     time = fp.exit_time(sliding(V, potential, 1 / depth), exits, **options)
     start = [-1, 0, 0][: V.mesh().geometric_dimension]
