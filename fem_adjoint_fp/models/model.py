@@ -67,6 +67,8 @@ class Model:
 
     @time.setter
     def time(self, time: float) -> None:
+        if time != self._controller.time:
+            self._controller.resume(None)
         self._controller.set_time(time)
 
     @property

@@ -54,6 +54,8 @@ class StepController:
         self._given = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
         self._chosen = self._given._replace(shortened_by=(StepError,))
         self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
+        if self.control is not None:
+            self._chosen = _Retry((), (StepError, ConvergenceError))
         self._versions: list[int] | None = None
         self._horizon = np.inf
         # Without an estimate, the preferred step stands for the default tolerance.

@@ -72,8 +72,10 @@ class ErrorControl:
         if self._next is None or is_disturbed:
             step = min(step, integrator.preferred_step())
         step = min(step, self._next or np.inf)
-        is_start = run is not None and time == run[0] and not is_disturbed
-        if is_start and integrator.may_leap and step < 1e-4 * self._horizon:
+        is_start = run is not None and time == run[0]
+        if is_start:
+            self._table = Timetable()  # The data may have changed since a run over the same span.
+        if is_start and not is_disturbed and integrator.may_leap and step < 1e-4 * self._horizon:
             step = self._horizon  # A transient that is over before the first sample needs no steps.
         if run is not None and self._table.span != run and step > SHORTEST_PULSE * self._span / 2:
             self._table = self._scanner.timetable(*run)

@@ -48,11 +48,11 @@ class ImplicitDensity(Integrator):
     ) -> tuple[np.ndarray, float]:
         """What the limiter changes is left out: it is an error in space, which no step cures."""
         (start,), values = starts, self._equation.field.dat
-        entered = self._plain_step(start, dt) if self.may_leap else None
+        entered = self._plain_step(start, dt) if self._is_autonomous else None
         if entered is None:
             entered = self._step(start, time, dt, True)
         whole, damped = self._unlimited, self._accurate.damped
-        if self.may_leap:
+        if self._is_autonomous:
             # With W = 1 / (1 + γz), W (1 - W)² z y is about γ² z³ y, and vanishes for a large z.
             # The stages have applied 1 - W twice already.
             start, first = self._start, self._first
@@ -70,6 +70,10 @@ class ImplicitDensity(Integrator):
     @cached_property
     def may_leap(self) -> bool:  # type: ignore[override]
         """A linear equation whose data stay has nothing in store that a long step would miss."""
+        return self._is_autonomous and self.solver.ksp.getType() == "preonly"
+
+    @cached_property
+    def _is_autonomous(self) -> bool:
         return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
 
     @cached_property

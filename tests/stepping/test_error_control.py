@@ -137,6 +137,27 @@ def test_no_unit_is_assumed(is_value, implicit, units):
         assert found == pytest.approx(plain, rel=1e-5, abs=1e-9)
 
 
+def test_a_second_run_over_the_same_span_finds_a_pulse_that_has_moved():
+    V, delay = line(10), Constant(0)
+    generator, source = fp.Generator(V, still, 1), lambda t: box_pulse(t - delay)
+    model = fp.FokkerPlanck(generator, Function(V), source=source, implicit=True)
+    for value in (0, 0.4321):
+        delay.assign(value)
+        model.time = 0
+        model.run(1)
+    assert model.mass == pytest.approx(0.002, rel=1e-3)
+
+
+def test_a_smaller_tolerance_brings_a_crowd_nearer_to_its_limit_in_time():
+    V, ends = line(20), []
+    for tolerance in (1e-3, 1e-4, 1e-5):
+        rho = field(V, lambda x: sin(pi * x[0]) ** 2 / 2)
+        fp.Hughes(rho, 2, tolerance=tolerance).run(0.5, samples=1)
+        ends.append(rho.dat.data_ro)
+    coarse, fine = (np.abs(end - ends[2]).sum() / ends[2].sum() for end in ends[:2])
+    assert fine < coarse / 5 and coarse < 0.005
+
+
 def test_a_bad_tolerance_is_refused():
     V = line(10)
     for tolerance in (0, 1, "small", np.nan):
