@@ -11,6 +11,8 @@ found=$(python -P -c "import fem_adjoint_fp as fp; print(fp.__file__)" 2>/dev/nu
 if [ "$found" != "$root/fem_adjoint_fp/__init__.py" ] || [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing fem_adjoint_fp from $root"
     with_progress python -m pip install --no-compile --editable "$root[test]"
+    # Only what is imported gets its bytecode, which spares each later start several seconds.
+    with_progress env -u PYTHONDONTWRITEBYTECODE python -c "import fem_adjoint_fp.crowds.evacuate"
     [ ! -w "$(dirname "$stamp")" ] || echo "$wanted" >"$stamp"
 fi
 

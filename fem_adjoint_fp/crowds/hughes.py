@@ -37,7 +37,7 @@ class Hughes(Model):
         implicit: Whether a step may have any size. It is then made of explicit ones.
         order: 1 is Godunov's flux. 2, the default, limits slopes and reaches an error sooner.
         solver_parameters, options_prefix: Without effect, since no linear system arises.
-        tolerance: Without effect: stability limits the steps, and the mesh the accuracy.
+        tolerance: The stable step stands for the default, and shrinks for a smaller one.
 
     Attributes:
         u: The time to the nearest exit through the present crowd; inf where there is no way out.

@@ -91,7 +91,9 @@ class FluxCorrection:
         unsafe = drift + self._monotone.spreading() - self.rates.spreading()
         with np.errstate(all="ignore"):
             ratio = np.fmin(unsafe / operator.diffusion_rates() / _DIFFUSIVE, 2)
-        return -self._graph.least_of_ends(-np.maximum(ratio - 1, 0))
+        dispersion = -self._graph.least_of_ends(-np.maximum(ratio - 1, 0))
+        unfitted = operator.discretization.carried(None)
+        return dispersion if unfitted is None else np.maximum(dispersion, unfitted)
 
     def follow(self, density: np.ndarray | None) -> bool:
         """Return to the fitted rates where `density` is in balance; say if `rates` changed."""
