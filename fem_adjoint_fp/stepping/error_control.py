@@ -91,17 +91,18 @@ class ErrorControl:
         """Take the step, or raise `Inaccurate`. Call `accept` once nothing else objects."""
         before = [eq.size(start) for eq, start in zip(self._equations, starts, strict=True)]
         after: list[float] = []
+        count = min(self._count, self._cubes / dt**3) + _FIRST_SHARE
+        share = max(dt / max(self._span, self._elapsed + dt), 1 / count, _LEAST_SHARE)
 
-        def measure(differences: list[np.ndarray]) -> float:
+        def measure(differences: list[np.ndarray], adds_up: bool = True) -> float:
             after[:] = after or [eq.size(eq.field.dat.data_ro) for eq in self._equations]
             sizes = (self._scale(k, before[k], after[k], dt) for k in range(len(before)))
             parts = zip(self._equations, differences, sizes, strict=True)
-            return max(eq.relative(part, size) if size else 0.0 for eq, part, size in parts)
+            error = max(eq.relative(part, size) if size else 0.0 for eq, part, size in parts)
+            return error if adds_up else share * error
 
         entered, error = self._integrator.estimated_step(starts, time, dt, measure)
-        count = min(self._count, self._cubes / dt**3)
-        share = max(dt / max(self._span, self._elapsed + dt), 1 / (count + _FIRST_SHARE))
-        allowed = self._tolerance * _BUDGET * max(share, _LEAST_SHARE)
+        allowed = self._tolerance * _BUDGET * share
         excess = error / allowed
         pairs = zip(self._equations, after, strict=True)
         if excess > _SAFETY**3 and (rough := max(eq.roughness(a) if a else 0 for eq, a in pairs)):

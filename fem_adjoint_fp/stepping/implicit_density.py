@@ -8,14 +8,13 @@ from functools import cached_property
 import numpy as np
 from firedrake import Constant
 
-from ..discrete.chain import Chain, Loop
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere, largest, smallest, total
-from ..discrete.rates import Rates
+from ..discrete.parallel import anywhere, largest, smallest
 from ..equations.density import DensityEquation
 from ..equations.flux_correction import Bounds
 from ..equations.implicit_limiter import dependence_bounds, iterative_limiter, keeps_range
 from ..errors import NotContracting
+from .density_system import LONG_STEP, DensitySystem
 from .integrator import Integrator, Measure
 
 # The diagonal of the L-stable, second-order, two-stage SDIRK method.
@@ -24,17 +23,16 @@ SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
 _ERROR_CONSTANT = 0.6
 _PICARD_TOLERANCE = 1e-10
 _MAX_PICARD_ITERATIONS = 60
-# In explicit steps. Past this, the rounding of the fluxes along the edges would show.
-_LONG_STEP = 1e7
-_ENDLESS_STEP = 1e16
+_FADING_SOLVES = 6
 
 
 class ImplicitDensity(Integrator):
     estimates_error = True
+    _blur: np.ndarray | float
 
     def __init__(self, equation: DensityEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
-        self._options, self._monotone = options, _System(equation, options)
+        self._options, self._monotone = options, DensitySystem(equation, options)
         self.solver = self._monotone.chain.solver
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
@@ -57,7 +55,7 @@ class ImplicitDensity(Integrator):
             # The stages have applied 1 - W twice already.
             start, first = self._start, self._first
             twice = (whole - start - (first - start) / SDIRK_DIAGONAL) / (1 - SDIRK_DIAGONAL)
-            return entered, _ERROR_CONSTANT * measure([damped(twice - damped(twice))])
+            return entered, measure([_ERROR_CONSTANT * damped(twice - damped(twice)) + self._blur])
         values.data_wo[:] = start
         entered = self._step(start, time, dt / 2, True)
         middle = values.data_ro.copy()
@@ -65,7 +63,11 @@ class ImplicitDensity(Integrator):
         entered = entered + self._step(middle, time + dt / 2, dt / 2, True)
         first = damped(cut)
         carried = damped(cut + (1 / SDIRK_DIAGONAL - 1) * (first - cut))
-        return entered, measure([self._unlimited - carried - whole]) / 3
+        # What noise erases within a step or two, such as a lag behind the data, does not add up.
+        error = lasting = (self._unlimited - carried - whole) / 3 + self._blur
+        for _ in range(_FADING_SOLVES):
+            lasting = damped(lasting)
+        return entered, max(measure([lasting]), measure([error], adds_up=False))
 
     @cached_property
     def may_leap(self) -> bool:  # type: ignore[override]
@@ -77,13 +79,13 @@ class ImplicitDensity(Integrator):
         return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
 
     @cached_property
-    def _accurate(self) -> "_System":
-        return _System(self._equation, self._options)
+    def _accurate(self) -> DensitySystem:
+        return DensitySystem(self._equation, self._options)
 
     def _plain_step(self, start: np.ndarray, dt: float) -> np.ndarray | None:
         """Where the rates are monotone, a step that meets the tolerance seldom needs a limiter."""
         equation, given = self._equation, start.copy()
-        is_short = dt < _LONG_STEP * equation.safe_step
+        is_short = dt < LONG_STEP * equation.safe_step
         if not (is_short and equation.correction.is_idle) or equation.reentries:
             return None
         begun = equation.impose(given)
@@ -108,7 +110,7 @@ class ImplicitDensity(Integrator):
         if is_corrected:
             self.clock.assign(time + dt / 2)  # the midpoint's operator is second-order accurate
         monotone = self._backward_euler(start, given, dt)
-        is_long = dt > _LONG_STEP * equation.safe_step and equation.max_density is None
+        is_long = dt > LONG_STEP * equation.safe_step and equation.max_density is None
         for is_limited in [False] if is_long else [True, False]:
             finish = self._by_fluxes if is_limited else self._by_values
             density, entered = finish(start, monotone.copy(), given, dt, is_corrected)
@@ -154,6 +156,7 @@ class ImplicitDensity(Integrator):
                 shares = np.where(second < density, 0.95 * stock / (density - second), 1)
             share = min(smallest(equation.comm, shares), 1)
             moved += share * (dt * equation.correction.rates.fluxes(accurate_mean) - moved)
+            self._blur = (1 - share) * (density - second)  # toward backward Euler's error
             mean, density = (density + share * (end - density) for end in (accurate_mean, second))
         entered = [dt * flux.inflow(mean) for flux in equation.fluxes]
         return self._gathered(start, density, moved, entered), entered
@@ -227,6 +230,7 @@ class ImplicitDensity(Integrator):
         first = system.solve(start, gain, start + diagonal * (given - start))
         second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
         self._start, self._first, self._unlimited = start, first, second
+        self._blur = 0.0
         return second, (1 - diagonal) * first + diagonal * second
 
     def _corrected(
@@ -262,69 +266,3 @@ class ImplicitDensity(Integrator):
         for flux, amount, extra in zip(equation.fluxes, entered, extras, strict=True):
             amount += accepted[flux.vertices] * extra
         return density
-
-
-class _System:
-    """Solves M (ρ - start) + dt (L* + loss) ρ = added, with a matrix kept while it can be."""
-
-    def __init__(self, equation: DensityEquation, options: SolverOptions) -> None:
-        self._equation = equation
-        self.chain = Chain(equation.operator.edges, options)
-        self._factorized: tuple[Rates | None, int, float] = None, -1, 0.0
-        ksp = self.chain.solver.ksp
-        self.tolerance = 1e-13 if ksp.getType() == "preonly" else max(1e3 * ksp.rtol, 1e-13)
-
-    def prepare(self, rates: Rates, coupling: np.ndarray | None, dt: float) -> None:
-        """`coupling` is the off-diagonal part of M, which is lumped without it."""
-        equation = self._equation
-        self._rates, self._coupling, self._dt = rates, coupling, dt
-        known, version, known_dt = self._factorized
-        # Steps that differ by rounding share a factorization; refinement absorbs the difference.
-        if known is rates and version == equation.version and abs(dt - known_dt) < 1e-9 * dt:
-            return
-        self._factorized = None, -1, 0.0
-        killing, fixed, self._loops = equation.exits(rates)
-        shift = 0 if coupling is None else coupling
-        jumps = Rates(equation.graph, dt * rates.incoming - shift, dt * rates.outgoing - shift)
-        loops = [Loop(dt * loop.rates, loop.shares) for loop in self._loops]
-        self._killing = equation.mass + dt * killing
-        self.chain.set(jumps, self._killing, fixed, loops)
-        self._factorized = rates, equation.version, dt
-
-    def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
-        equation, comm = self._equation, self._equation.comm
-        right, held = self._times_mass(start) + added, np.where(equation.dirichlet, given, 0)
-        if equation.conditions and anywhere(comm, held != 0):
-            right += np.where(equation.dirichlet, 0, self._dt * self._rates.net_inflow(held))
-        density = held + self.chain.forward(right)
-        if self._dt > (_LONG_STEP if self._loops else _ENDLESS_STEP) * equation.safe_step:
-            # The rounding of the fluxes would swamp a defect. Refine with its sum alone.
-            right = np.where(equation.dirichlet, 0, right)
-            lost, gross = (
-                total(comm, right - self._killing * (density - held)),
-                total(comm, abs(right)),
-            )
-            return density + self.chain.forward(lost / (gross or 1) * abs(right))
-        # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
-        rounding, previous = 4e-16 * total(comm, np.abs(right)), np.inf
-        while True:
-            inflow = self._rates.net_inflow(density) - equation.loss * density
-            for loop in self._loops:
-                inflow += loop.shares * total(comm, loop.rates @ density)
-            defect = self._times_mass(start - density) + added + self._dt * inflow
-            defect[equation.dirichlet] = 0
-            lost = abs(total(comm, defect))
-            if not rounding < lost < previous / 2:
-                return density
-            density += self.chain.forward(defect)
-            previous = lost
-
-    def damped(self, change: np.ndarray) -> np.ndarray:
-        """What a solve leaves of a `change` of its start."""
-        return self.chain.forward(self._times_mass(change))
-
-    def _times_mass(self, values: np.ndarray) -> np.ndarray:
-        lumped = self._equation.mass * values
-        if self._coupling is None:
-            return lumped
-        return lumped - self._equation.graph.weighted_drop(self._coupling, values)

@@ -1,6 +1,6 @@
 """What the step controller needs of an equation, and of a method that steps it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,8 +8,11 @@ from firedrake import Constant, Function
 
 from ..equations.signals import Signal
 
-# The relative size of a difference in each field, beside the fields as they are.
-Measure = Callable[[list[np.ndarray]], float]
+
+class Measure(Protocol):
+    """The relative size of a difference in each field. One that fades at once counts for less."""
+
+    def __call__(self, differences: list[np.ndarray], adds_up: bool = True) -> float: ...
 
 
 class Equation(Protocol):

@@ -80,6 +80,20 @@ def test_steps_grow_as_a_density_settles(options, mass):
     assert model.mass == pytest.approx(mass, abs=1e-4)
 
 
+def test_a_stiff_density_follows_a_slow_source_in_few_steps():
+    V = line(4)
+    generator, rho = fp.Generator(V, still, 1), Function(V).assign(2)
+    model = fp.FokkerPlanck(
+        generator,
+        rho,
+        bcs=fp.Absorbing(fp.Region(lambda x: x[0] > -1), rate=1e4),
+        source=lambda t: 1e4 * (2 + sin(t)),
+        implicit=True,
+    )
+    assert count_steps(model, 1) < 400
+    assert rho.dat.data_ro == pytest.approx(2 + np.sin(1) - np.cos(1) / 1e4, rel=1e-3)
+
+
 def test_steps_grow_as_a_value_function_settles():
     V = line(20)
     u, generator = Function(V), fp.Generator(V, lambda x, p: p[0] ** 2 / 2)
