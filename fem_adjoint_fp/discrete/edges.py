@@ -139,8 +139,8 @@ class Collector:
     pairs: np.ndarray
 
     def __init__(self, graph: Graph, assemble: Callable[[], np.ndarray]) -> None:
-        self._graph, self._assemble = graph, assemble
+        self._graph, self.integral = graph, assemble
 
     def __call__(self) -> np.ndarray:
-        self.pairs = self._assemble().reshape(-1)
+        self.pairs = self.integral().reshape(-1)
         return self._graph.collect(self.pairs)

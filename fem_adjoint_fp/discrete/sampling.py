@@ -106,8 +106,12 @@ class Probe:
         self._values = cell_values(at_point(expression, mesh, point), mesh)
 
     def __call__(self, barycentric: np.ndarray) -> np.ndarray:
+        return self.at(barycentric)().copy()
+
+    def at(self, barycentric: np.ndarray) -> Integral:
+        """The integral that reads there, until the next point is asked for."""
         self._point[:] = barycentric[1:]
-        return self._values().copy()
+        return self._values
 
 
 def dg0_order(mesh: MeshGeometry) -> np.ndarray:

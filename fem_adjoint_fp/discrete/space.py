@@ -69,7 +69,7 @@ class Integral:
     """A 1-form with a kept assembler. Each call returns the owned entries, in the same array."""
 
     def __init__(self, form: ufl.Form, V: Space) -> None:
-        self._result = Cofunction(V.dual())
+        self.form, self._result = form, Cofunction(V.dual())
         self._assembler: FormAssembler = None
         self._kernels: list[Callable[[], None]] | None = None
         if isinstance(form, ufl.Form) and expand_derivatives(form).empty():

@@ -30,6 +30,14 @@ class _Retry(NamedTuple):
     cut: float = 2
 
 
+class Part(NamedTuple):
+    """One step of the integrator: its `estimated_step` if `is_estimated`, and else its `step`."""
+
+    time: float
+    dt: float
+    is_estimated: bool
+
+
 _TO_STEADY_STATE = _Retry((), (NotContracting,), float(np.finfo(float).eps))
 
 
@@ -37,7 +45,14 @@ class StepController:
     """Steps the fields of `integrator` in place. A step that fails changes nothing.
 
     With `subcycling` a step of any size is made of the integrator's preferred ones.
+
+    Attributes:
+        parts: Those of the last step.
+        coarsest: No chosen step exceeds both this and the preferred step.
     """
+
+    coarsest = np.inf
+    parts: list[Part]
 
     def __init__(
         self,
@@ -72,7 +87,9 @@ class StepController:
         step = self._proposal(np.inf, None)[0] if control else self.integrator.preferred_step()
         return self._step(step if np.isfinite(step) else self._idle_step(), self._chosen, control)
 
-    def advance_toward(self, target: float, dt: float | None, run: tuple[float, float]) -> None:
+    def advance_toward(
+        self, target: float, dt: float | None, run: tuple[float, float] | None
+    ) -> None:
         """One step of a `run` from one time to another."""
         self.refresh()
         remaining, slack, stop = target - self.time, 1e-13 * abs(target), target
@@ -116,14 +133,17 @@ class StepController:
             return self._uncontrolled_share * self.integrator.preferred_step(), target
         self._horizon = target - self.time
         is_disturbed = self._versions not in (None, [item.version for item in self.equations])
-        return self.control.propose(self.time, target, run, is_disturbed)
+        step, stop = self.control.propose(self.time, target, run, is_disturbed)
+        if step > self.coarsest:
+            step = min(step, max(self.coarsest, self.integrator.preferred_step()))
+        return step, stop
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.step")
     def _step(self, dt: float, retry: _Retry, control: ErrorControl | None = None) -> float:
         """Take `dt` in one part or in several, or a shorter step; return the time that passed."""
         self.mesh.check(quickly=True)
         time, first = self.time, self.integrator.values()
-        starts, entered = first, []
+        starts, entered, parts = first, [], []
         done, end, part = 0.0, 1.0, self._first_part(dt, 0)  # as shares of dt
         while done < end:
             try:
@@ -133,6 +153,7 @@ class StepController:
                 if retry is self._chosen and part > 2 * retry.shortest:
                     self._require_resolved(part * dt)
                 entered.append(mass)
+                parts.append(Part(time + done * dt, part * dt, control is not None))
                 done += part
                 if done < end:
                     starts = self.integrator.values()
@@ -159,6 +180,7 @@ class StepController:
             self._versions = [equation.version for equation in self.equations]
         if self.budget is not None:
             self.budget.book(sum(entered[1:], entered[0]))
+        self.parts = parts
         return end * dt
 
     def _first_part(self, dt: float, done: float) -> float:

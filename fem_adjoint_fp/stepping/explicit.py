@@ -3,7 +3,7 @@
 Each is a convex combination of Euler steps, and so keeps the bounds that those keep.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -25,6 +25,7 @@ BY_ORDER = {1: EULER, 2: SSP_RK3}
 
 class RungeKutta(Integrator):
     is_implicit = False
+    before_stage: Callable[[], None] | None = None
 
     def __init__(self, equations: Sequence[Equation], clock: Constant, stages: Stages) -> None:
         self.equations, self.clock, self._stages = equations, clock, stages
@@ -45,6 +46,8 @@ class RungeKutta(Integrator):
                 if dt > (1 + 1e-14) * limit:
                     raise StepTooLarge(dt, limit)
                 raise NotContracting("the stable step has collapsed")
+            if self.before_stage is not None:
+                self.before_stage()
             in_place = len(equations) == 1 and number == 0  # no other equation reads the field
             results = [equations[0].field.dat.data] if in_place else [*map(np.empty_like, starts)]
             for equation, start, result in zip(equations, starts, results, strict=True):
