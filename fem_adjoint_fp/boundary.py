@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from .coefficients import Data, call_by_name
 from .discrete.cells import owned_cell_rows
 from .discrete.facets import Facets
+from .discrete.internals import given_nodes
 from .discrete.parallel import anywhere
 from .discrete.space import vertex_integral
 from .meshing import names
@@ -194,6 +195,36 @@ def boundary_vertices(V: Space, where: Where) -> np.ndarray:
     facets = {} if boundaries is None else named_facets(V, boundaries)
     marks = [part.vertices for part in facets.values()]
     return np.any([*marks, *named_regions(V, regions).values()], axis=0)
+
+
+def dirichlet_place(bc: DirichletBC) -> tuple[Any, np.ndarray]:
+    """Its boundaries, or None if it holds other nodes than theirs, and marks of its vertices."""
+    V, nodes = bc.function_space(), given_nodes(bc)
+    comm, size = V.mesh().comm, V.dof_dset.size
+    # To Firedrake, a tuple of ids within `sub_domain` is where those boundaries meet.
+    parts = [part if isinstance(part, tuple | list) else [part] for part in bc.sub_domain]
+    where = [item for part in parts for item in part]
+
+    def declared() -> np.ndarray:
+        meetings = [np.all([boundary_vertices(V, item) for item in part], axis=0) for part in parts]
+        return np.any(meetings, axis=0) if parts else boundary_vertices(V, where)
+
+    is_whole = len(where) == len(parts)
+    if not anywhere(comm, nodes is not None):
+        marks = declared()
+    else:
+        nodes = np.ravel(bc.nodes if nodes is None else nodes)
+        is_numbers = nodes.dtype.kind in "iu" and ((nodes >= 0) & (nodes < V.node_count)).all()
+        if anywhere(comm, len(nodes) > 0 and not is_numbers):
+            raise ValueError("the nodes of a DirichletBC must be this rank's numbers of vertices")
+        marks = np.isin(np.arange(size), nodes)
+        try:
+            is_whole &= not anywhere(comm, marks != declared())
+        except ValueError:  # Beside given nodes, `sub_domain` is often a placeholder.
+            is_whole = False
+    if not anywhere(comm, marks):
+        raise ValueError(f"the DirichletBC on {bc.sub_domain} holds no vertex; check its nodes")
+    return where if is_whole else None, marks
 
 
 def _indicator(V: Space, function: Callable[[Expr], Any]) -> Expr:

@@ -1,19 +1,15 @@
 """The P1 space, its vertex quadrature, and integrals that are compiled once."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
-from firedrake.assemble import FormAssembler, get_assembler
 from firedrake.functionspaceimpl import WithGeometry as Space
-from pyop2.configuration import configuration
-from pyop2.global_kernel import compile_global_kernel
-from pyop2.parloop import Parloop
 from ufl.algorithms import expand_derivatives
+
+from .internals import bare_kernels, honouring_infinities, kept_assembler
 
 
 def require_p1(V: Space) -> None:
@@ -70,12 +66,12 @@ class Integral:
 
     def __init__(self, form: ufl.Form, V: Space) -> None:
         self.form, self._result = form, Cofunction(V.dual())
-        self._assembler: FormAssembler = None
+        self._assembler: Any = None
         self._kernels: list[Callable[[], None]] | None = None
         if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
             self._kernels = []
         else:
-            self._assembler = get_assembler(form)
+            self._assembler = kept_assembler(form)
         self._values = self._result.dat.data
         self._is_serial = V.mesh().comm.size == 1
 
@@ -85,28 +81,12 @@ class Integral:
             for kernel in self._kernels:
                 kernel()
             return self._values
-        with _honouring_infinities():
+        with honouring_infinities():
             self._assembler.assemble(tensor=self._result)
-        if self._is_serial and hasattr(self._assembler, "parloops"):
+        if self._is_serial:
             # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.
-            self._kernels = [_bare(loop) for loop in self._assembler.parloops(self._result)]
+            self._kernels = bare_kernels(self._assembler, self._result)
         return self._result.dat.data_ro
-
-
-@contextmanager
-def _honouring_infinities() -> Iterator[None]:
-    """PyOP2 lets the compiler assume that no value is inf or NaN, and each does so differently."""
-    flags = configuration["cflags"]
-    configuration["cflags"] = f"{flags} -fno-finite-math-only"
-    try:
-        yield
-    finally:
-        configuration["cflags"] = flags
-
-
-def _bare(loop: Parloop) -> Callable[[], None]:
-    kernel = compile_global_kernel(loop.global_kernel, loop.comm)
-    return partial(kernel, 0, loop.iterset.size, *loop.arglist)
 
 
 def vertex_integral(integrand: ufl.core.expr.Expr, V: Space) -> Integral:

@@ -19,6 +19,7 @@ from ..boundary import (
     Region,
     StateConstraint,
     Where,
+    dirichlet_place,
     marked_regions,
     named_facets,
     region_indicators,
@@ -227,7 +228,8 @@ def _absorbing_facets(
 ) -> dict[str, Facets]:
     """The facets of each `Absorbing` boundary by label, less those with another condition."""
     wheres = [bc.where for bc in conditions if isinstance(bc, others)]
-    wheres += [bc.sub_domain for bc in conditions if isinstance(bc, DirichletBC)]
+    places = [dirichlet_place(bc)[0] for bc in conditions if isinstance(bc, DirichletBC)]
+    wheres += [where for where in places if where is not None]
     walls = [bc for bc in conditions if isinstance(bc, Absorbing) and bc.rate is not None]
     wheres += [where for bc in walls if (where := split_regions(bc.where)[0]) is not None]
     taken = _all_facets(V, wheres)

@@ -7,11 +7,10 @@ import ufl
 from firedrake import Constant, DirichletBC, Function
 from ufl.core.expr import Expr
 
-from ..boundary import (
-    boundary_vertices,
-)
+from ..boundary import dirichlet_place
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
+from ..discrete.internals import boundary_value
 from ..discrete.parallel import anywhere
 from ..discrete.watch import Watch
 from ..errors import StepError
@@ -51,34 +50,50 @@ class ZeroDirichlet(Dirichlet):
 
 
 class GivenDirichlet(Dirichlet):
+    """A `DirichletBC`. Its label names its boundaries, or is "nodes" if it holds other vertices."""
+
     def __init__(self, bc: DirichletBC) -> None:
         V = bc.function_space()
-        self.label = "+".join(boundary_ids(V.mesh(), bc.sub_domain))
-        self.vertices = np.flatnonzero(boundary_vertices(V, bc.sub_domain))
-        self._bc = bc
+        for name in ("function_arg", "apply", "node_set"):
+            if getattr(type(bc), name) is not getattr(DirichletBC, name):
+                raise TypeError(
+                    f"{type(bc).__name__} overrides DirichletBC.{name}, which this package does "
+                    "not follow; override only `nodes`, and give the value as UFL or a Function"
+                )
+        where, self._marks = dirichlet_place(bc)
+        self.label = "nodes" if where is None else "+".join(boundary_ids(V.mesh(), where))
+        self.vertices = np.flatnonzero(self._marks)
+        self._bc, self._nodes = bc, vars(bc).get("nodes")
         self._comm = V.mesh().comm
-        self._field = Function(V)
         self._given = None
 
+    @property
+    def expression(self) -> Expr:
+        """The present value, which the caller may have replaced."""
+        return boundary_value(self._bc)
+
     def refresh(self) -> bool:
-        # Reading `function_arg` interpolates it anew, which costs more than a small step.
-        if self._given is not self._bc._function_arg:
-            self._given = self._bc._function_arg
-            self._watch = Watch(self._comm, ufl.as_ufl(self._bc._original_arg))
+        if self._nodes is not (nodes := vars(self._bc).get("nodes")):
+            if anywhere(self._comm, dirichlet_place(self._bc)[1] != self._marks):
+                raise ValueError(
+                    f"the nodes of the DirichletBC on {self.label} have changed since the model "
+                    "was built; build it anew"
+                )
+            self._nodes = nodes
+        if self._given is not (given := self.expression):
+            self._given, self._watch = given, Watch(self._comm, given)
         self._watch.on_change(self._read)
         return False
 
     def signals(self, edges: Edges, clock: Constant) -> Iterable[Signal]:
-        return signals_of([ufl.as_ufl(self._bc._original_arg)], edges, clock, 0, self.vertices)
+        return signals_of([self.expression], edges, clock, 0, self.vertices)
 
     def _read(self) -> None:
         data = self._bc.function_arg
-        if isinstance(data, ufl.classes.ConstantValue):
-            self.values = np.full(len(self.vertices), float(data))
-        else:
-            if data.function_space() != self._field.function_space():
-                data = self._field.assign(data)
+        if isinstance(data, Function):
             self.values = data.dat.data_ro[self.vertices]
+        else:
+            self.values = np.full(len(self.vertices), float(data))
         if anywhere(self._comm, ~np.isfinite(self.values)):
             raise StepError(f"the DirichletBC on {self.label} evaluates to NaN or infinity")
 

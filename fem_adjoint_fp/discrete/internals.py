@@ -1,0 +1,68 @@
+"""All that is used of Firedrake beyond its manual. A test of each fails when that changes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import Cofunction, DirichletBC, Function, MeshGeometry
+from firedrake.assemble import get_assembler
+from pyop2.configuration import configuration
+from pyop2.global_kernel import compile_global_kernel
+from ufl.core.expr import Expr
+
+
+def kept_assembler(form: ufl.Form) -> Any:
+    """Its `assemble(tensor=...)` skips the analysis of the form that `assemble` repeats."""
+    return get_assembler(form)
+
+
+def bare_kernels(assembler: Any, result: Cofunction) -> list[Callable[[], None]] | None:
+    """The compiled loops that add a form to `result`, with no halo exchange, if it has any."""
+    if not hasattr(assembler, "parloops"):
+        return None
+    return [
+        partial(
+            compile_global_kernel(loop.global_kernel, loop.comm),
+            0,
+            loop.iterset.size,
+            *loop.arglist,
+        )
+        for loop in assembler.parloops(result)
+    ]
+
+
+@contextmanager
+def honouring_infinities() -> Iterator[None]:
+    """PyOP2 lets the compiler assume that no value is inf or NaN, and each does so differently."""
+    flags = configuration["cflags"]
+    configuration["cflags"] = f"{flags} -fno-finite-math-only"
+    try:
+        yield
+    finally:
+        configuration["cflags"] = flags
+
+
+def write_count(function: Function) -> int:
+    """It rises with each write, except for one through a kept NumPy view."""
+    return function.dat.dat_version
+
+
+def boundary_value(bc: DirichletBC) -> Expr:
+    """The UFL of its present value. Reading `function_arg` would interpolate that anew."""
+    update = vars(bc).get("_function_arg_update")
+    return bc._function_arg if update is None else update.func.__self__.operand
+
+
+def given_nodes(bc: DirichletBC) -> np.ndarray | None:
+    """Its `nodes`, if they were overridden, assigned or read; else `sub_domain` says it all."""
+    return bc.nodes if type(bc).nodes is not DirichletBC.nodes else vars(bc).get("nodes")
+
+
+def hat_values(mesh: MeshGeometry) -> np.ndarray:
+    """Entry (i, k) is the k-th basis function of the coordinates at corner i of a cell."""
+    element = mesh.coordinates.function_space().finat_element.base_element.fiat_equivalent
+    corners = element.get_reference_element().get_vertices()
+    return element.tabulate(0, corners)[(0,) * mesh.topological_dimension].T
