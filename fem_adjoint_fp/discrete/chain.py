@@ -16,7 +16,7 @@ from .linear import EdgeSolver, SolverOptions
 from .parallel import anywhere
 from .rates import Rates
 
-_MOST_JUMPS = 1e10  # before a pin or an exit: it leaves six digits
+_MOST_JUMPS = 1e9  # before a pin or an exit: it leaves six digits
 _SEARCH_JUMPS = 1e13
 _MOST_PINS = 2000
 

@@ -28,10 +28,10 @@ def test_gibbs_is_exact_on_tetrahedra_and_jittered_triangles():
 
 def test_a_stationary_density_that_circulates_is_of_second_order_on_tetrahedra():
     with pytest.warns(fp.AccuracyWarning, match="does not resolve"):
-        coarse = problems.circulating(cube(0.12))
-    fine = problems.circulating(cube(0.06))
-    assert fine < 0.03
-    assert 1.5 <= observed_order(coarse, fine) < 3
+        problems.circulating(cube(0.12))
+    coarse, fine = problems.circulating(cube(0.06)), problems.circulating(cube(0.04))
+    assert coarse < 0.03
+    assert 1.5 <= np.log(coarse / fine) / np.log(0.06 / 0.04) < 3
 
 
 @pytest.mark.parametrize("implicit", [False, True])
