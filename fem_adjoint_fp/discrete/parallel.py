@@ -107,7 +107,7 @@ def smallest(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 
 def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
-    local = float(np.add.reduce(values, axis=None))
+    local = float(values if isinstance(values, float) else np.add.reduce(values, axis=None))
     return local if comm.size == 1 else comm.allreduce(local)
 
 

@@ -24,6 +24,7 @@ from .conditions import BoundaryConditions
 from .dirichlet import Dirichlet, marked
 from .flux_correction import FluxCorrection
 from .fluxes import Flux, Fluxes, FreeOutflow, Reentry, leaks, prescribed_fluxes
+from .openings import Openings
 from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
@@ -56,11 +57,13 @@ class MassBudget:
         return entered
 
     def book(self, entered: np.ndarray) -> None:
-        for label, mass in zip(self.labels, entered, strict=True):
+        if self._comm.size > 1 and self.labels:
+            entered = self._comm.allreduce(entered)
+        for label, mass in zip(self.labels, entered.tolist(), strict=True):
             if isinstance(label, str):
-                self.outflow[label] -= total(self._comm, mass)
+                self.outflow[label] -= mass
             else:
-                self.produced += total(self._comm, mass)
+                self.produced += mass
 
 
 class DensityEquation:
@@ -85,11 +88,12 @@ class DensityEquation:
         self.comm = self.graph.comm
         self.fluxes = Fluxes(fluxes, len(self.mass))
         self.reentries = [flux for flux in self.fluxes if isinstance(flux, Reentry)]
-        self._openings: list[Flux | Dirichlet] = [*self.fluxes, *conditions]
-        self.budget = MassBudget(self.comm, (opening.label for opening in self._openings))
-        self.is_closed = not self._openings
+        self._ways: list[Flux | Dirichlet] = [*self.fluxes, *conditions]
+        self.budget = MassBudget(self.comm, (way.label for way in self._ways))
+        self.is_closed = not self._ways
         self.version = 0  # counts the changes of the matrix
         self._rates: Rates | None = None
+        self._openings: Openings | None = None
 
     @classmethod
     def under(
@@ -117,7 +121,7 @@ class DensityEquation:
     def refresh(self) -> None:
         """Follow the time, the density and all other data."""
         self.operator.refresh()
-        changes = [opening.refresh() for opening in self._openings]
+        changes = [way.refresh() for way in self._ways]
         if any(changes) or self._rates is not self.operator.rates:
             self._rates = self.operator.rates
             self.version += 1
@@ -209,17 +213,20 @@ class DensityEquation:
         return np.where(self.dirichlet, 0, rate)
 
     def outflow_rates(self) -> dict[str, float]:
-        density = self.field.dat.data_ro
-        inflows = [flux.inflow(density) for flux in self.fluxes]
-        entering = self.budget.by_label(self.fluxes, inflows)
+        density, rates = self.field.dat.data_ro, self.operator.rates
         if self.conditions:
             self.correction.follow(density)
-            gathering = self.correction.rates.net_inflow(density) + self.fluxes.summed(inflows)
-            for bc in self.conditions:
-                entering[self.budget.labels.index(bc.label)] -= gathering[bc.vertices].sum()
-                gathering[bc.vertices] = 0
-        rates = dict(zip(self.budget.labels, -self.comm.allreduce(entering), strict=True))
-        return {label: float(rates[label]) for label in self.budget.outflow}
+            rates = self.correction.rates
+        entering = self.openings().entering(rates, density)
+        if self.comm.size > 1:
+            entering = self.comm.allreduce(entering)
+        pairs = zip(self.budget.labels, entering.tolist(), strict=True)
+        return {label: -rate for label, rate in pairs if isinstance(label, str)}
+
+    def openings(self) -> Openings:
+        if self._openings is None or not self._openings.is_current:
+            self._openings = Openings(self.fluxes, self.conditions, self.budget.labels)
+        return self._openings
 
     def stable_step(self) -> float:
         # Free space can leave a vertex up to twice as fast as agents do.
@@ -247,16 +254,13 @@ class DensityEquation:
         return self.fluxes.summed(flux.growth for flux in self.fluxes)
 
     def size(self, density: np.ndarray) -> float:
-        return total(self.comm, self.mass @ np.abs(density))
+        return total(self.comm, _weighted_norm(self.mass, density, None))
 
     def roughness(self, size: float) -> float:
         return 0.0 if self.refused is None else total(self.comm, np.abs(self.refused)) / size
 
     def relative(self, difference: np.ndarray, size: float) -> float:
-        return (
-            self.size(np.where(self.dirichlet, 0, difference) if self.conditions else difference)
-            / size
-        )
+        return total(self.comm, _weighted_norm(self.mass, difference, self.dirichlet)) / size
 
     @property
     def is_nonlinear(self) -> bool:
@@ -292,6 +296,14 @@ class DensityEquation:
 
     def _safe_step(self) -> float:
         return self.operator.shortest_time(self.operator.rates.leaving + self.loss, self.dirichlet)
+
+
+@numba.njit(cache=True, fastmath={"reassoc"})
+def _weighted_norm(mass: np.ndarray, values: np.ndarray, left_out: np.ndarray | None) -> float:
+    norm = 0.0
+    for i in range(len(mass)):
+        norm += 0.0 if left_out is not None and left_out[i] else mass[i] * abs(values[i])
+    return norm
 
 
 @numba.njit(cache=True, error_model="numpy")

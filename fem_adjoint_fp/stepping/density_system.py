@@ -10,6 +10,9 @@ from ..equations.density import DensityEquation
 
 # In explicit steps. Past the first, the rounding of the fluxes along the edges would show.
 LONG_STEP, _ENDLESS_STEP = 1e7, 1e16
+# Steps that differ by this share have one factorization; refinement absorbs the difference.
+SAME_STEP = 1e-9
+MASS_ROUNDING = 4e-16
 
 
 class DensitySystem:
@@ -27,8 +30,7 @@ class DensitySystem:
         equation = self._equation
         self._rates, self._coupling, self._dt = rates, coupling, dt
         known, version, known_dt = self._factorized
-        # Steps that differ by rounding share a factorization; refinement absorbs the difference.
-        if known is rates and version == equation.version and abs(dt - known_dt) < 1e-9 * dt:
+        if known is rates and version == equation.version and abs(dt - known_dt) < SAME_STEP * dt:
             return
         self._factorized = None, -1, 0.0
         killing, fixed, self._loops = equation.exits(rates)
@@ -54,7 +56,7 @@ class DensitySystem:
             )
             return density + self.chain.forward(lost / (gross or 1) * abs(right))
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
-        rounding, previous = 4e-16 * total(comm, np.abs(right)), np.inf
+        rounding, previous = MASS_ROUNDING * total(comm, np.abs(right)), np.inf
         while True:
             inflow = self._rates.net_inflow(density) - equation.loss * density
             for loop in self._loops:

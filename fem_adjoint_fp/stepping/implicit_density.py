@@ -14,6 +14,7 @@ from ..equations.density import DensityEquation
 from ..equations.flux_correction import Bounds
 from ..equations.implicit_limiter import dependence_bounds, iterative_limiter, keeps_range
 from ..errors import NotContracting
+from .compiled_step import CompiledStep
 from .density_system import LONG_STEP, DensitySystem
 from .integrator import Integrator, Measure
 
@@ -46,16 +47,11 @@ class ImplicitDensity(Integrator):
     ) -> tuple[np.ndarray, float]:
         """What the limiter changes is left out: it is an error in space, which no step cures."""
         (start,), values = starts, self._equation.field.dat
-        entered = self._plain_step(start, dt) if self._is_autonomous else None
-        if entered is None:
-            entered = self._step(start, time, dt, True)
-        whole, damped = self._unlimited, self._accurate.damped
         if self._is_autonomous:
-            # With W = 1 / (1 + γz), W (1 - W)² z y is about γ² z³ y, and vanishes for a large z.
-            # The stages have applied 1 - W twice already.
-            start, first = self._start, self._first
-            twice = (whole - start - (first - start) / SDIRK_DIAGONAL) / (1 - SDIRK_DIAGONAL)
-            return entered, measure([_ERROR_CONSTANT * damped(twice - damped(twice)) + self._blur])
+            entered, error = self._plain_step(start, dt) or self._limited_step(start, time, dt)
+            return entered, measure([error])
+        self._step(start, time, dt, True)
+        whole, damped = self._unlimited, self._accurate.damped
         values.data_wo[:] = start
         entered = self._step(start, time, dt / 2, True)
         middle = values.data_ro.copy()
@@ -82,12 +78,46 @@ class ImplicitDensity(Integrator):
     def _accurate(self) -> DensitySystem:
         return DensitySystem(self._equation, self._options)
 
-    def _plain_step(self, start: np.ndarray, dt: float) -> np.ndarray | None:
-        """Where the rates are monotone, a step that meets the tolerance seldom needs a limiter."""
-        equation, given = self._equation, start.copy()
+    @cached_property
+    def _compiled(self) -> CompiledStep | None:
+        """Whoever gives options to PETSc gets its solver."""
+        is_wanted = not self._options.parameters and self._options.prefix is None
+        is_possible = is_wanted and CompiledStep.suits(self._equation)
+        return CompiledStep(self._equation, SDIRK_DIAGONAL) if is_possible else None
+
+    def _plain_step(self, start: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where the rates are monotone, a step that meets the tolerance seldom needs a limiter.
+
+        Returns the mass that entered and the error, or None if it does need one.
+        """
+        equation = self._equation
         is_short = dt < LONG_STEP * equation.safe_step
         if not (is_short and equation.correction.is_idle) or equation.reentries:
             return None
+        if (result := (self._compiled or self._unlimited_step)(start, dt)) is None:
+            return None
+        density, entered, error_term = result
+        equation.field.dat.data_wo[:], equation.refused = density, None
+        return entered, _ERROR_CONSTANT * error_term
+
+    def _limited_step(
+        self, start: np.ndarray, time: float, dt: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        entered = self._step(start, time, dt, True)
+        return entered, _ERROR_CONSTANT * self._error_term() + self._blur
+
+    def _error_term(self) -> np.ndarray:
+        """With W = 1 / (1 + γz), W (1 - W)² z y is about γ² z³ y, and vanishes for a large z."""
+        start, first, second = self._start, self._first, self._unlimited
+        # The stages have applied 1 - W twice already.
+        twice = (second - start - (first - start) / SDIRK_DIAGONAL) / (1 - SDIRK_DIAGONAL)
+        return self._accurate.damped(twice - self._accurate.damped(twice))
+
+    def _unlimited_step(
+        self, start: np.ndarray, dt: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+        """What `CompiledStep` returns, on any mesh and with any solver."""
+        equation, given = self._equation, start.copy()
         begun = equation.impose(given)
         density, mean = self._sdirk(given, given, given, dt)
         if not keeps_range(equation, given, density, dt):
@@ -95,8 +125,7 @@ class ImplicitDensity(Integrator):
         entered = [dt * flux.inflow(mean) for flux in equation.fluxes]
         density = self._gathered(given, density, dt * equation.operator.rates.fluxes(mean), entered)
         balance = equation.budget.by_label(equation.fluxes, entered) + equation.impose(density)
-        equation.field.dat.data_wo[:], equation.refused = density, None
-        return begun + balance
+        return density, begun + balance, self._error_term()
 
     def _step(self, start: np.ndarray, time: float, dt: float, is_corrected: bool) -> np.ndarray:
         equation, end = self._equation, time + dt
