@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from .coefficients import as_scalar, call_by_name
 from .discrete.resolution import warn_if_unseen
-from .discrete.sampling import inside_cells, is_polynomial
+from .discrete.sampling import expanded, inside_cells, is_polynomial
 from .discrete.watch import data_in
 
 # Lost in any sum with a number that matters, while its power -2 is still finite.
@@ -44,7 +45,7 @@ class Hamiltonian:
         self._as_written = as_scalar(value, "Hamiltonian")
         if added is not None:
             self._as_written += ufl.dot(added, self._p)
-        derivatives = extract_type(expand_derivatives(self._as_written), ufl.classes.Grad)
+        derivatives = extract_type(expanded(self._as_written), ufl.classes.Grad)
         if any(_mentions(derivative, self._p) for derivative in derivatives):
             raise ValueError(
                 "the Hamiltonian takes a derivative of p, and so a second one of u; give the "
@@ -53,20 +54,25 @@ class Hamiltonian:
         self._value = map_integrand_dags(
             _ShiftRoots(), inside_cells(self._as_written, mesh, [self._p, rho])
         )
-        self._gradient = expand_derivatives(self._differentiate(self._value))
-        hessian = expand_derivatives(self._differentiate(self._gradient))
-
+        self._gradient = self._differentiate(self._value)
         self.depends_on_density = rho is not None and _mentions(self._gradient, rho)
         self.is_linear = not _mentions(self._gradient, self._p)
-        self.is_quadratic = not _mentions(hessian, self._p)
-        self._hessian = hessian
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.is_linear or not _mentions(self._hessian, self._p)
+
+    @property
+    def is_drift(self) -> bool:
+        """Whether H is D_pH·p, with no other term."""
+        return self.is_linear and isinstance(self(ufl.zero(len(self._p))), ufl.classes.Zero)
 
     def __call__(self, p: Expr) -> Expr:
         return ufl.replace(self._value, {self._p: p})
 
     def gradient(self, p: Expr) -> Expr:
         """D_pH. Agents drift with its opposite."""
-        return ufl.replace(self._gradient, {self._p: p})
+        return self._gradient if self.is_linear else ufl.replace(self._gradient, {self._p: p})
 
     def hessian(self, p: Expr) -> Expr:
         return ufl.replace(self._hessian, {self._p: p})
@@ -83,6 +89,10 @@ class Hamiltonian:
         drift = ufl.replace(drift, {self._p: Constant(np.zeros(len(self._p)))})
         if not is_polynomial(drift):
             warn_if_unseen(ufl.sqrt(ufl.dot(drift, drift)), mesh, "drift")
+
+    @cached_property
+    def _hessian(self) -> Expr:
+        return self._differentiate(self._gradient)
 
     def _differentiate(self, expression: Expr) -> Expr:
         p = ufl.variable(self._p)

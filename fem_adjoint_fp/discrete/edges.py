@@ -13,7 +13,6 @@ from firedrake import (
     VectorFunctionSpace,
 )
 from firedrake.functionspaceimpl import WithGeometry as Space
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from . import cells
@@ -66,8 +65,7 @@ class Edges:
         It is several times faster than assembling a matrix: the hat functions replace the
         arguments, and a 1-form on `cell_space` receives each cell's entries.
         """
-        bilinear = expand_derivatives(bilinear)
-        if bilinear.empty():
+        if not bilinear.arguments():  # its integrand is 0
             return Collector(self.graph, lambda: np.zeros(self.cell_pairs))
         test, trial = bilinear.arguments()
         hats = cells.hat_functions(self.mesh)

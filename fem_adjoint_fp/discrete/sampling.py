@@ -35,18 +35,18 @@ _TAYLOR_TERMS = 3
 def at_point(expression: Expr, mesh: MeshGeometry, point: Any, kept: Kept = ()) -> Expr:
     """`expression` at a `point` of the reference cell, but for the Functions that are `kept`."""
     point = point if isinstance(point, Expr) else ufl.as_vector([float(part) for part in point])
-    return map_expr_dag(_Move(mesh, point, kept), _expanded(expression))
+    return map_expr_dag(_Move(mesh, point, kept), expanded(expression))
 
 
 def inside_cells(expression: Expr, mesh: MeshGeometry, kept: Kept = ()) -> Expr:
     """A `conditional` in x decides by the inside of each cell, and not by its corners."""
-    expanded = _expanded(expression)
-    return map_expr_dag(_Inside(mesh, kept), expanded) if may_jump(expanded, kept) else expression
+    plain = expanded(expression)
+    return map_expr_dag(_Inside(mesh, kept), plain) if may_jump(plain, kept) else expression
 
 
 def may_jump(expression: Expr, kept: Kept = ()) -> bool:
     """Whether it holds a condition on the place."""
-    nodes = unique_pre_traversal(_expanded(expression))
+    nodes = unique_pre_traversal(expanded(expression))
     return any(isinstance(node, classes.Condition) and varies(node, kept) for node in nodes)
 
 
@@ -119,7 +119,8 @@ def dg0_order(mesh: MeshGeometry) -> np.ndarray:
     return np.argsort(owned_cell_rows(FunctionSpace(mesh, "DG", 0)))
 
 
-def _expanded(expression: Expr) -> Expr:
+def expanded(expression: Expr) -> Expr:
+    """`expand_derivatives`, which is slow even where there is none."""
     has_derivative = any(
         isinstance(n, classes.Derivative) for n in unique_pre_traversal(expression)
     )

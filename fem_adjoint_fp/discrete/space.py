@@ -7,7 +7,6 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
-from ufl.algorithms import expand_derivatives
 
 from .internals import bare_kernels, honouring_infinities, kept_assembler
 
@@ -68,7 +67,7 @@ class Integral:
         self.form, self._result = form, Cofunction(V.dual())
         self._assembler: Any = None
         self._kernels: list[Callable[[], None]] | None = None
-        if isinstance(form, ufl.Form) and expand_derivatives(form).empty():
+        if isinstance(form, ufl.Form) and not form.arguments():  # its integrand is 0
             self._kernels = []
         else:
             self._assembler = kept_assembler(form)
