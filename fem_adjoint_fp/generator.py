@@ -35,7 +35,7 @@ def transpose(form: BaseForm, V: Space) -> BaseForm:
     if isinstance(form, ufl.Action):
         return ufl.Action(ufl.adjoint(form.right()), transpose(form.left(), V))
     # UFL's own choice of arguments is one that Firedrake cannot assemble.
-    return ufl.adjoint(form, reordered_arguments=(TestFunction(V), TrialFunction(V)))
+    return ufl.adjoint(form, (TestFunction(V), TrialFunction(V)), derivatives_expanded=True)
 
 
 class Generator:
@@ -166,7 +166,8 @@ class Generator:
     ) -> Operator:
         operator = self._unassembled(u, rho, t, **given)
         operator.refresh()
-        operator.residual()  # fails now if H is NaN while its derivative is not
+        if u is not None or not operator.problem.hamiltonian.is_drift:
+            operator.residual()  # fails now if H is NaN while its derivative is not
         return operator
 
     def _unassembled(
