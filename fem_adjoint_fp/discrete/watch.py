@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .parallel import anywhere
 
 _DERIVATION = "_fem_adjoint_fp_derivation"
+_SMALL = 5000  # Up to here, two copies cost less than NumPy's overhead.
 
 
 def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Constant]:
@@ -32,7 +33,7 @@ def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Cons
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.size < 5000:  # up to here, two copies cost less than NumPy's overhead
+    if first.size < _SMALL:
         return first.tobytes() != second.tobytes()
     return not np.array_equal(first, second)
 
@@ -46,6 +47,7 @@ class Watch:
         # A Function or a Constant keeps its array for life.
         self._arrays = [part.data_ro for watched in self._watched for part in watched.dat]
         self._seen: list[np.ndarray] | None = None
+        self._bytes: list[bytes] | None = None
         self._derived = [vars(f)[_DERIVATION] for f in self._watched if _DERIVATION in vars(f)]
 
     def __contains__(self, item: object) -> bool:
@@ -54,12 +56,16 @@ class Watch:
 
     def on_change(self, update: Callable[[], object]) -> bool:
         """Call `update` unless it has succeeded with these values; return whether it was called."""
+        if self._bytes is not None and self._bytes == [*map(np.ndarray.tobytes, self._arrays)]:
+            return False
         self.update_derived()
         if self._seen is not None:
             differs = any(map(_differ, self._arrays, self._seen))
             if not self._arrays or not anywhere(self._comm, differs):
                 return False
         self._seen = [array.copy() for array in self._arrays]
+        if self._comm.size == 1 and not self._derived and sum(map(np.size, self._seen)) < _SMALL:
+            self._bytes = [*map(np.ndarray.tobytes, self._seen)]  # for a look without a call
         try:
             update()
         except BaseException:
@@ -72,7 +78,7 @@ class Watch:
             inputs.on_change(store)
 
     def forget(self) -> None:
-        self._seen = None
+        self._seen = self._bytes = None
 
 
 def derived(W: Space, source: ufl.core.expr.Expr, compute: Callable[[], np.ndarray]) -> Function:

@@ -65,7 +65,7 @@ class StepController:
         self.equations, self.clock = integrator.equations, integrator.clock
         self.V = self.equations[0].field.function_space()
         self.mesh = FixedMesh(self.V.mesh())
-        self.time = float(self.clock)
+        self.time, self._shown = float(self.clock), self.clock.dat.data_ro
         self._given = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
         self._chosen = self._given._replace(shortened_by=(StepError,))
         self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
@@ -119,7 +119,8 @@ class StepController:
 
     def set_time(self, time: float) -> None:
         self.time = float(time)
-        self.clock.assign(self.time)
+        if self._shown[0] != self.time:  # An assignment costs a tenth of a small step.
+            self.clock.assign(self.time)
 
     def refresh(self) -> None:
         try:
