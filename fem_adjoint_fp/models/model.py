@@ -1,6 +1,7 @@
 """What every stepping model offers. Its controller, its runner and its restart do the work."""
 
 from collections.abc import Callable
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -57,8 +58,13 @@ class Model:
         self.V = self._controller.V
         self.comm = self.V.mesh().comm
         self.metadata: dict[str, Any] = {}
-        if integrator.solver is not None:
-            self.solver = integrator.solver
+
+    @cached_property
+    def solver(self) -> Any:
+        """The Firedrake solver of an implicit model."""
+        if (solver := self._controller.integrator.solver) is None:
+            raise AttributeError("an explicit model has no solver")
+        return solver
 
     @property
     def time(self) -> float:
