@@ -82,7 +82,8 @@ class DensityEquation:
     ) -> None:
         self.operator, self.order, self.conditions = operator, order, conditions
         operator.discretization.check_order(order)
-        self.field: Function = operator.problem.rho
+        rho: Function = operator.problem.rho
+        self.field, self.values = rho, rho.dat.data_ro  # a view, which is slow to fetch
         self.max_density = operator.problem.max_density
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
         self.comm = self.graph.comm
@@ -213,7 +214,7 @@ class DensityEquation:
         return np.where(self.dirichlet, 0, rate)
 
     def outflow_rates(self) -> dict[str, float]:
-        density, rates = self.field.dat.data_ro, self.operator.rates
+        density, rates = self.values, self.operator.rates
         if self.conditions:
             self.correction.follow(density)
             rates = self.correction.rates

@@ -9,6 +9,7 @@ import numpy as np
 from ..discrete import banded
 from ..discrete.compiled import kernel
 from ..discrete.graph import compensated_sum
+from ..discrete.linear import default_parameters
 from ..equations.density import DensityEquation
 from ..equations.openings import add_entering, impose
 from .density_system import MASS_ROUNDING, SAME_STEP
@@ -27,7 +28,12 @@ class CompiledStep:
 
     @staticmethod
     def suits(equation: DensityEquation) -> bool:
-        return equation.comm.size == 1 and banded.bandwidth(equation.graph) <= _WIDEST_BAND
+        is_direct = default_parameters(equation.operator.edges)["ksp_type"] == "preonly"
+        return (
+            equation.comm.size == 1
+            and is_direct
+            and banded.bandwidth(equation.graph) <= _WIDEST_BAND
+        )
 
     def __call__(
         self, start: np.ndarray, dt: float

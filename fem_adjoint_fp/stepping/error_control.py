@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from functools import cached_property
+from math import log
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,8 @@ class ErrorControl:
             self._table = Timetable()  # The data may have changed since a run over the same span.
         if is_start and not is_disturbed and integrator.may_leap and step < 1e-4 * self._horizon:
             step = self._horizon  # A transient that is over before the first sample needs no steps.
+        elif self._next is None:
+            step = min(step, integrator.first_step())
         if run is not None and self._table.span != run and step > SHORTEST_PULSE * self._span / 2:
             self._table = self._scanner.timetable(*run)
             for equation in self._equations:
@@ -89,22 +92,26 @@ class ErrorControl:
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
         """Take the step, or raise `Inaccurate`. Call `accept` once nothing else objects."""
-        before = [eq.size(start) for eq, start in zip(self._equations, starts, strict=True)]
+        equations = self._equations
+        before = [eq.size(start) for eq, start in zip(equations, starts, strict=True)]
         after: list[float] = []
         count = min(self._count, self._cubes / dt**3) + _FIRST_SHARE
         share = max(dt / max(self._span, self._elapsed + dt), 1 / count, _LEAST_SHARE)
 
         def measure(differences: list[np.ndarray], adds_up: bool = True) -> float:
-            after[:] = after or [eq.size(eq.field.dat.data_ro) for eq in self._equations]
-            sizes = (self._scale(k, before[k], after[k], dt) for k in range(len(before)))
-            parts = zip(self._equations, differences, sizes, strict=True)
-            error = max(eq.relative(part, size) if size else 0.0 for eq, part, size in parts)
+            error = 0.0
+            for k, eq in enumerate(equations):
+                if k == len(after):
+                    after.append(eq.size(self._integrator.views[k]))
+                if size := self._scale(k, before[k], after[k], dt):
+                    part = eq.relative(differences[k], size)
+                    error = max(error, part) if k else part
             return error if adds_up else share * error
 
         entered, error = self._integrator.estimated_step(starts, time, dt, measure)
         allowed = self._tolerance * _BUDGET * share
         excess = error / allowed
-        pairs = zip(self._equations, after, strict=True)
+        pairs = zip(equations, after, strict=True)
         if excess > _SAFETY**3 and (rough := max(eq.roughness(a) if a else 0 for eq, a in pairs)):
             shortness = _SAFETY * dt / (_ROUGH_STEP * self._integrator.preferred_step())
             lenient = error / (allowed + self._tolerance * _ROUGH * rough)
@@ -115,13 +122,13 @@ class ErrorControl:
         if excess > 1 and not is_excused:
             raise Inaccurate(min(excess ** (1 / 2.5) / _SAFETY, 30))
         self._growth = 2.0 if excess > 1 else _SAFETY / max(excess, 1e-30) ** (1 / 3)
-        self._sizes = [max(pair) for pair in zip(before, after, strict=True)]
+        self._sizes = list(map(max, before, after))
         return entered
 
     def accept(self, dt: float) -> None:
         self._count, self._elapsed = self._count + 1, self._elapsed + dt
         self._cubes += dt**3
-        self._peaks = [max(pair) for pair in zip(self._peaks, self._sizes, strict=True)]
+        self._peaks = list(map(max, self._peaks, self._sizes))
         if self._is_at_jump:
             return
         # A step that was short only to land somewhere says little about the next.
@@ -135,8 +142,8 @@ class ErrorControl:
         """The size against which the error of a field counts."""
         peak, size = max(self._peaks[number], before), max(before, after)
         if 0 < after < before and self._horizon < np.inf:
-            remaining = np.log(after / peak) - np.log(before / after) * self._horizon / dt
-            if remaining < np.log(_DEPTH):  # It will be gone before it is next seen.
+            remaining = log(after) - log(peak) - log(before / after) * self._horizon / dt
+            if remaining < log(_DEPTH):  # It will be gone before it is next seen.
                 return peak
         supplies = self._table.supplies
         return max(size, _DEPTH * peak, 1e-3 * supplies[number] if supplies else 0)

@@ -6,7 +6,7 @@ Backward Euler, flux-corrected at order 2 toward the two-stage SDIRK method of A
 from functools import cached_property
 
 import numpy as np
-from firedrake import Constant
+from firedrake import Constant, LinearSolver
 
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest
@@ -30,11 +30,20 @@ _FADING_SOLVES = 6
 class ImplicitDensity(Integrator):
     estimates_error = True
     _blur: np.ndarray | float
+    _compiled: CompiledStep | None
 
     def __init__(self, equation: DensityEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
-        self._options, self._monotone = options, DensitySystem(equation, options)
-        self.solver = self._monotone.chain.solver
+        self._options, self._compiled = options, None
+        # Whoever gives options to PETSc gets its solver, and hears of a bad one now.
+        if not options.parameters and options.prefix is None and CompiledStep.suits(equation):
+            self._compiled = CompiledStep(equation, SDIRK_DIAGONAL)
+        else:
+            self._monotone = DensitySystem(equation, options)
+
+    @property
+    def solver(self) -> LinearSolver:  # type: ignore[override]
+        return self._monotone.chain.solver
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
         return self._step(starts[0], time, dt, self._equation.order == 2)
@@ -46,12 +55,13 @@ class ImplicitDensity(Integrator):
         self, starts: list[np.ndarray], time: float, dt: float, measure: Measure
     ) -> tuple[np.ndarray, float]:
         """What the limiter changes is left out: it is an error in space, which no step cures."""
-        (start,), values = starts, self._equation.field.dat
+        (start,) = starts
         if self._is_autonomous:
             entered, error = self._plain_step(start, dt) or self._limited_step(start, time, dt)
             return entered, measure([error])
         self._step(start, time, dt, True)
         whole, damped = self._unlimited, self._accurate.damped
+        values = self._equation.field.dat
         values.data_wo[:] = start
         entered = self._step(start, time, dt / 2, True)
         middle = values.data_ro.copy()
@@ -68,22 +78,28 @@ class ImplicitDensity(Integrator):
     @cached_property
     def may_leap(self) -> bool:  # type: ignore[override]
         """A linear equation whose data stay has nothing in store that a long step would miss."""
-        return self._is_autonomous and self.solver.ksp.getType() == "preonly"
+        is_direct = self._compiled is not None or self.solver.ksp.getType() == "preonly"
+        return self._is_autonomous and is_direct
+
+    def first_step(self) -> float:
+        """No longer than the density takes to change by its own size, as a point mass soon does."""
+        equation = self._equation
+        if not self._is_autonomous:
+            return np.inf
+        size, change = equation.size(equation.values), equation.size(equation.rate(equation.values))
+        return max(size / change, equation.safe_step / 2) if size and change else np.inf
 
     @cached_property
     def _is_autonomous(self) -> bool:
         return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
 
     @cached_property
-    def _accurate(self) -> DensitySystem:
+    def _monotone(self) -> DensitySystem:
         return DensitySystem(self._equation, self._options)
 
     @cached_property
-    def _compiled(self) -> CompiledStep | None:
-        """Whoever gives options to PETSc gets its solver."""
-        is_wanted = not self._options.parameters and self._options.prefix is None
-        is_possible = is_wanted and CompiledStep.suits(self._equation)
-        return CompiledStep(self._equation, SDIRK_DIAGONAL) if is_possible else None
+    def _accurate(self) -> DensitySystem:
+        return DensitySystem(self._equation, self._options)
 
     def _plain_step(self, start: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
         """Where the rates are monotone, a step that meets the tolerance seldom needs a limiter.

@@ -1,6 +1,7 @@
 """What the step controller needs of an equation, and of a method that steps it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -79,10 +80,22 @@ class Integrator:
         """One that resolves the motion, for the state at the last refresh."""
         return min(equation.preferred_step(self.is_implicit) for equation in self.equations)
 
+    def first_step(self) -> float:
+        """A bound on the first trial, where the state shows that a longer one would be wasted."""
+        return np.inf
+
     def longest_step(self, horizon: float) -> float:
         """However small its estimated error, when the state is next seen after `horizon`."""
-        stable = [] if self.is_implicit else [eq.stable_step() for eq in self.equations]
-        return min(stable + [equation.growth_step(horizon) for equation in self.equations])
+        step = np.inf
+        for equation in self.equations:
+            step = min(step, equation.growth_step(horizon))
+            step = step if self.is_implicit else min(step, equation.stable_step())
+        return step
 
     def values(self) -> list[np.ndarray]:
-        return [equation.field.dat.data_ro.copy() for equation in self.equations]
+        return list(map(np.ndarray.copy, self.views))
+
+    @cached_property
+    def views(self) -> list[np.ndarray]:
+        """Of the fields, for reading. A Function keeps its array, and is slow to hand it out."""
+        return [equation.field.dat.data_ro for equation in self.equations]
