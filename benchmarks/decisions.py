@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pyddm
@@ -19,7 +20,7 @@ from support import print_table
 
 import fem_adjoint_fp as fp
 
-END, SAMPLES, TURNS = 2, 50, 7
+END, SAMPLES, TURNS, WANTED = 2, 50, 31, 0.001
 TIMES = np.linspace(0, END, SAMPLES + 1)[1:]
 
 
@@ -52,29 +53,56 @@ def ours(cells, **options):
     return built - start, np.interp(TIMES, *np.transpose(rates))
 
 
-def theirs(step):
+def theirs(method, dx, dt):
     start = time.process_time()
-    model = pyddm.gddm(drift=1, noise=1, bound=1, mixture_coef=0, dx=step, dt=step, T_dur=END)
-    built, solution = time.process_time(), model.solve_numerical_cn()
+    model = pyddm.gddm(drift=1, noise=1, bound=1, mixture_coef=0, dx=dx, dt=dt, T_dur=END)
+    built, solution = time.process_time(), getattr(model, method)()
     return built - start, np.interp(TIMES, model.t_domain(), solution.pdf("correct"))
 
 
-def measured(name, solve, resolution):
-    solve(resolution)  # compiles
-    turns = []
-    for _ in range(TURNS):
-        start = time.process_time()
-        set_up, density = solve(resolution)
-        turns.append((time.process_time() - start, set_up))
+def error_of(solve):
     exact = series(TIMES)
-    error = np.abs(density - exact).max() / exact.max()
-    return [name, resolution, float(error), *map(float, np.median(turns, axis=0))]
+    return float(np.abs(solve()[1] - exact).max() / exact.max())
+
+
+def in_turns(solvers):
+    """The seconds in all and for the set-up, indexed by turn and solver. The machine drifts."""
+    seconds = np.empty((2, TURNS, len(solvers)))
+    for turn, (number, solve) in product(range(TURNS), enumerate(solvers)):
+        start = time.process_time()
+        set_up, _ = solve()
+        seconds[:, turn, number] = time.process_time() - start, set_up
+    return seconds
+
+
+def peers():
+    """For each dx, the longest dt of PyDDM that reaches the error.
+
+    Its `solve` would sum the series here, so its numerical methods are named.
+    """
+    methods = [
+        ("Crank–Nicolson", "solve_numerical_cn", (0.005, 0.004, 0.002), range(300, 600, 10)),
+        ("backward Euler in C", "solve_numerical_c", (0.005,), range(10_000, 30_000, 1000)),
+    ]
+    for name, method, spacings, counts in methods:
+        for spacing in spacings:
+            settings = ((count, partial(theirs, method, spacing, END / count)) for count in counts)
+            count, solve = next(item for item in settings if error_of(item[1]) <= WANTED)
+            yield f"PyDDM, {name}", f"dx = {spacing}, {count:,} steps", solve
 
 
 if __name__ == "__main__":
-    rows = [measured("PyDDM, dx = dt", theirs, step) for step in (0.005, 0.004)]
-    rows += [measured("Ours, cells", ours, cells) for cells in (128,)]
-    rows += [measured("Ours, tolerance=0.01", partial(ours, tolerance=0.01), 160)]
-    header = ["Solver", "Resolution", "Error over the peak", "CPU seconds", "Of which set-up"]
+    others = list(peers())
+    sides = [
+        *others,
+        ("Ours", "128 cells", partial(ours, 128)),
+        ("Ours, `tolerance=0.02`", "128 cells", partial(ours, 128, tolerance=0.02)),
+    ]
+    errors = [error_of(solve) for *_, solve in sides]  # and compiles
+    totals, set_ups = in_turns([solve for *_, solve in sides])
+    fastest = np.median(totals[:, : len(others)], axis=0).argmin()
+    figures = np.median([totals, set_ups, totals / totals[:, [fastest]]], axis=1).T.tolist()
+    rows = [[*side[:2], *row] for side, row in zip(sides, np.c_[errors, figures], strict=True)]
+    header = ["Solver", "Resolution", "Error", "CPU seconds", "Of which set-up", "Ratio"]
     print_table("Decision times", header, rows)
     print(f"\nFiredrake alone: {np.median([firedrake_alone(128) for _ in range(TURNS)]):.3f} s")
