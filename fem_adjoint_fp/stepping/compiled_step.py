@@ -1,6 +1,6 @@
 """The unlimited SDIRK step of a small linear density, with its error term, in one compiled call.
 
-On a few hundred vertices, the calls that the general step makes cost fifty times its arithmetic.
+On a few hundred vertices, the calls that the general step makes cost far more than its arithmetic.
 """
 
 import numba
@@ -14,8 +14,8 @@ from ..equations.density import DensityEquation
 from ..equations.openings import add_entering, impose
 from .density_system import MASS_ROUNDING, SAME_STEP
 
-# Up to about here, banded factors cost less than sparse ones.
-_WIDEST_BAND = 32
+# On square grids, the sparse factors of the general step win from a band of about 55.
+_WIDEST_BAND = 40
 
 
 class CompiledStep:
