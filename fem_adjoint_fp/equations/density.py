@@ -22,9 +22,9 @@ from ..errors import NegativeDensity, StepError
 from ..schemes.operator import Operator
 from .conditions import BoundaryConditions
 from .dirichlet import Dirichlet, marked
+from .exchanges import Exchanges
 from .flux_correction import FluxCorrection
 from .fluxes import Flux, Fluxes, FreeOutflow, Reentry, leaks, prescribed_fluxes
-from .openings import Openings
 from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
@@ -94,7 +94,7 @@ class DensityEquation:
         self.is_closed = not self._ways
         self.version = 0  # counts the changes of the matrix
         self._rates: Rates | None = None
-        self._openings: Openings | None = None
+        self._exchanges: Exchanges | None = None
 
     @classmethod
     def under(
@@ -218,16 +218,16 @@ class DensityEquation:
         if self.conditions:
             self.correction.follow(density)
             rates = self.correction.rates
-        entering = self.openings().entering(rates, density)
+        entering = self.exchanges().entering(rates, density)
         if self.comm.size > 1:
             entering = self.comm.allreduce(entering)
         pairs = zip(self.budget.labels, entering.tolist(), strict=True)
         return {label: -rate for label, rate in pairs if isinstance(label, str)}
 
-    def openings(self) -> Openings:
-        if self._openings is None or not self._openings.is_current:
-            self._openings = Openings(self.fluxes, self.conditions, self.budget.labels)
-        return self._openings
+    def exchanges(self) -> Exchanges:
+        if self._exchanges is None or not self._exchanges.is_current:
+            self._exchanges = Exchanges(self.fluxes, self.conditions, self.budget.labels)
+        return self._exchanges
 
     def stable_step(self) -> float:
         # Free space can leave a vertex up to twice as fast as agents do.

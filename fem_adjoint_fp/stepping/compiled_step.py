@@ -11,7 +11,7 @@ from ..discrete.compiled import kernel
 from ..discrete.graph import compensated_sum
 from ..discrete.linear import default_parameters
 from ..equations.density import DensityEquation
-from ..equations.openings import add_entering, impose
+from ..equations.exchanges import add_entering, impose
 from .density_system import MASS_ROUNDING, SAME_STEP
 
 # On square grids, the sparse factors of the general step win from a band of about 55.
@@ -40,7 +40,7 @@ class CompiledStep:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """The density, the mass that entered, and the error term; None if it leaves its range."""
         equation = self._equation
-        graph, rates, openings = equation.graph, equation.operator.rates, equation.openings()
+        graph, rates, exchanges = equation.graph, equation.operator.rates, equation.exchanges()
         version, known = self._factorized
         is_new = version != equation.version or not abs(dt - known) < SAME_STEP * dt
         density, error = start.copy(), np.empty_like(start)
@@ -48,8 +48,8 @@ class CompiledStep:
         self._factorized = -1, 0.0
         is_within = _step(
             (graph.offsets, graph.columns, rates.incoming, rates.outgoing),
-            (equation.mass, equation.loss, openings.gain, equation.dirichlet),
-            (openings.leaks, openings.flows, openings.holds, openings.values),
+            (equation.mass, equation.loss, exchanges.gain, equation.dirichlet),
+            (exchanges.leaks, exchanges.flows, exchanges.holds, exchanges.values),
             equation.correction.growth,
             equation.max_density or np.inf,
             self._band,
@@ -68,7 +68,7 @@ class CompiledStep:
 def _step(
     jumps: tuple,
     vertices: tuple,
-    openings: tuple,
+    exchanges: tuple,
     growth: np.ndarray,
     max_density: float,
     band: np.ndarray,
@@ -79,7 +79,7 @@ def _step(
     entered: np.ndarray,
     error: np.ndarray,
 ) -> bool:
-    (mass, _, _, held), (leaks, flows, holds, values) = vertices, openings
+    (mass, _, _, held), (leaks, flows, holds, values) = vertices, exchanges
     size, stage = len(density), diagonal * dt
     if is_new:
         _factorize(jumps, vertices, stage, band)

@@ -13,7 +13,7 @@ from .dirichlet import Dirichlet
 from .fluxes import Fluxes
 
 
-class Openings:
+class Exchanges:
     """A column for each vertex of each flux and condition. Re-entries count as no flux.
 
     Attributes:
@@ -51,9 +51,9 @@ class Openings:
         return data
 
 
-def _places(openings: Sequence[Any], labels: list[Any]) -> np.ndarray:
+def _places(exchanges: Sequence[Any], labels: list[Any]) -> np.ndarray:
     parts = [
-        [item.vertices, np.full(len(item.vertices), labels.index(item.label))] for item in openings
+        [item.vertices, np.full(len(item.vertices), labels.index(item.label))] for item in exchanges
     ]
     return np.hstack([np.empty((2, 0), dtype=np.int64), *parts])
 
