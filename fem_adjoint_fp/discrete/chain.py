@@ -91,7 +91,8 @@ class Chain:
         return self._inner(right + scatter.T @ at_pins, backward) + self._at.T @ at_pins
 
     def _inner(self, right: np.ndarray, backward: bool = False) -> np.ndarray:
-        solution = self._linear.solve(np.where(self._outside, 0, right), transposed=backward)
+        right = np.where(self._outside, 0, right)
+        solution = self._linear.solve(right, transposed=backward, tails=self.wells > 0)
         solution[self._outside] = 0
         return solution
 

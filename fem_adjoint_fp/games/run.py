@@ -36,7 +36,12 @@ class Run:
         options_prefix: str | None,
     ) -> None:
         # PETSc's names for the two limits hold for the whole solve, not for each viscosity.
-        parameters = dict(solver_parameters or {})
+        options = SolverOptions(solver_parameters, options_prefix)
+        _require_own_method(options)
+        parameters = options.given()
+        for name, kind in (("snes_atol", float), ("snes_rtol", float), ("snes_max_it", int)):
+            if isinstance(parameters.get(name), str):  # from the command line
+                parameters[name] = kind(parameters[name])
         tolerance = parameters.pop("snes_atol", parameters.pop("snes_rtol", tolerance))
         max_iterations = parameters.pop("snes_max_it", max_iterations)
         self._tolerance = require_positive(tolerance, "tolerance")
@@ -95,3 +100,15 @@ class Run:
             "try more viscosity, a shorter horizon or a coupling that rises with rho. The error "
             "holds the history in .residuals and the last iterate in .solution"
         )
+
+
+def _require_own_method(options: SolverOptions) -> None:
+    given, own = options.given(), {"pc_type": "python", "snes_type": "newtonls"}
+    options.refuse(
+        "a game has no assembled matrix, and brings its own Newton method and preconditioner; set "
+        "its Krylov method instead, as by ksp_type, ksp_rtol and ksp_max_it",
+        *(name for name in own if given.get(name) != own[name]),
+        "pc_python_type",
+        "snes_mf",
+        "snes_mf_operator",
+    )

@@ -45,6 +45,9 @@ class ValueNewton:
 
     def __init__(self, equation: ValueEquation, options: SolverOptions, slack: float = 0) -> None:
         self._equation, self._comm, self._slack = equation, equation.comm, slack
+        options.refuse("the Jacobian acts by differences already", "snes_mf", "snes_mf_operator")
+        if (kind := options.given().get("snes_type")) in ("ksponly", "ksptransposeonly"):
+            raise ValueError(f"snes_type {kind} would leave the nonlinear equation for u unsolved")
         self.obstacle: np.ndarray | None = None
         edges = equation.operator.edges
         self._is_open = equation.operator.problem.open is not None  # which is not monotone
