@@ -12,6 +12,8 @@ from firedrake import Function, MeshGeometry, TensorFunctionSpace
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
+from .internals import corner_weights
+
 
 def edge_ends(dimension: int) -> np.ndarray:
     """The vertex at which edge (i, m) ends."""
@@ -68,7 +70,9 @@ def node_values(field: Function) -> np.ndarray:
 
 def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     """The coordinates of each corner of each owned cell; no cell spans a periodic seam."""
-    return node_values(mesh.coordinates)[mesh.coordinates.cell_node_map().values]
+    nodes = node_values(mesh.coordinates)[mesh.coordinates.cell_node_map().values]
+    weights = corner_weights(mesh)
+    return nodes if weights is None else weights @ nodes
 
 
 def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:

@@ -4,19 +4,23 @@ import zlib
 
 from firedrake import MeshGeometry
 
+from .internals import write_count
 from .parallel import anywhere
 
 
 class FixedMesh:
     def __init__(self, mesh: MeshGeometry) -> None:
-        self._comm, self._points = mesh.comm, mesh.coordinates.dat
-        self._digest, self._version = zlib.crc32(self._points.data_ro), self._points.dat_version
+        self._comm, self._points = mesh.comm, mesh.coordinates
+        self._digest, self._version = (
+            zlib.crc32(self._points.dat.data_ro),
+            write_count(self._points),
+        )
 
     def check(self, quickly: bool = False) -> None:
         """`quickly` trusts Firedrake's count of writes, which misses those through a kept view."""
-        version = self._points.dat_version
+        version = write_count(self._points)
         is_untouched = quickly and version == self._version
-        has_moved = not is_untouched and zlib.crc32(self._points.data_ro) != self._digest
+        has_moved = not is_untouched and zlib.crc32(self._points.dat.data_ro) != self._digest
         if anywhere(self._comm, has_moved):
             raise ValueError(
                 "the mesh's coordinates have changed since the Generator or the model was built; "

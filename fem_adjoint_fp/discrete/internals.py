@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, DirichletBC, Function, MeshGeometry
+from firedrake import Cofunction, DirichletBC, Function, FunctionSpace, MeshGeometry
 from firedrake.assemble import get_assembler
+from firedrake.mg.utils import get_level
 from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
 from ufl.core.expr import Expr
@@ -61,8 +62,20 @@ def given_nodes(bc: DirichletBC) -> np.ndarray | None:
     return bc.nodes if type(bc).nodes is not DirichletBC.nodes else vars(bc).get("nodes")
 
 
-def hat_values(mesh: MeshGeometry) -> np.ndarray:
-    """Entry (i, k) is the k-th basis function of the coordinates at corner i of a cell."""
-    element = mesh.coordinates.function_space().finat_element.base_element.fiat_equivalent
+def corner_weights(mesh: MeshGeometry) -> np.ndarray | None:
+    """Row i gives corner i of a cell from its coordinates' nodes; None if those are the corners."""
+    element = mesh.coordinates.function_space().finat_element.fiat_equivalent
     corners = element.get_reference_element().get_vertices()
-    return element.tabulate(0, corners)[(0,) * mesh.topological_dimension].T
+    weights = element.tabulate(0, corners)[(0,) * mesh.topological_dimension].T
+    return None if np.allclose(weights, np.eye(len(corners))) else weights
+
+
+def splits_cells(V: FunctionSpace) -> bool:
+    """Whether its functions are polynomials only on parts of a cell, as with the variant "iso"."""
+    return V.finat_element is not None and V.finat_element.complex.is_macrocell()
+
+
+def coarsest_mesh(mesh: MeshGeometry) -> MeshGeometry:
+    """Of the `MeshHierarchy` that holds `mesh`; without one, `mesh` itself."""
+    hierarchy, _ = get_level(mesh)
+    return mesh if hierarchy is None else hierarchy[0]

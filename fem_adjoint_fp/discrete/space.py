@@ -18,8 +18,24 @@ def require_p1(V: Space) -> None:
     element = V.ufl_element()
     if element.family() != "Lagrange" or element.degree() != 1 or V.value_shape != ():
         raise ValueError(f"the space must be scalar P1 on simplices, not {element}; {cure}")
-    if V.mesh().coordinates.ufl_element().degree() != 1:
-        raise ValueError(f"the cells of a P1 space must have straight sides; {cure}")
+    mesh, corners = V.mesh(), V.mesh().topological_dimension + 1
+    if V.cell_node_map().arity != corners:
+        raise ValueError(f"the variant {element.variant()!r} splits cells, so it is not P1; {cure}")
+    if mesh.coordinates.cell_node_map().arity != corners:
+        raise ValueError(
+            "the cells of a P1 space must have straight sides, but the mesh's coordinates are in "
+            f"{mesh.coordinates.ufl_element()}; {cure}"
+        )
+    if V.component is not None:
+        raise ValueError(
+            "a component of a vector shares its storage with the others; use a Function of its "
+            f"own, or a part of a mixed one: {cure}"
+        )
+    if V.boundary_set:
+        raise ValueError(
+            "a RestrictedFunctionSpace leaves out the boundary's vertices, which the mass budget "
+            f"needs; {cure}, and give the DirichletBC in bcs"
+        )
 
 
 def require_field(field: Function, name: str, V: Space | None = None) -> None:
@@ -30,6 +46,8 @@ def require_field(field: Function, name: str, V: Space | None = None) -> None:
             "make one with Function(V).interpolate(...)"
         )
     require_p1(field.function_space())
+    if field.dat.dtype != np.float64:
+        raise TypeError(f"{name} must hold real numbers of 64 bits, not {field.dat.dtype}")
     if V is not None and field.function_space() != V:
         raise ValueError(f"{name} is on another mesh than the generator; put both in one space")
 

@@ -6,6 +6,8 @@ from numbers import Integral
 
 from firedrake import MeshGeometry
 
+from ..discrete.internals import coarsest_mesh
+
 Where = str | int | Iterable[str | int]
 PhysicalNames = dict[str, dict[str, list[int]]]
 
@@ -21,7 +23,11 @@ def physical_names(mesh: MeshGeometry) -> PhysicalNames:
         >>> fp.physical_names(V.mesh())
         {'boundaries': {}, 'regions': {}}
     """
-    return _copy(mesh.topology_dm.getAttr(_ATTRIBUTE) or {})
+    # Refinement keeps the ids, so the names of a hierarchy's coarsest mesh hold on all its levels.
+    for known in (mesh, coarsest_mesh(mesh)):
+        if (names := known.topology_dm.getAttr(_ATTRIBUTE)) is not None:
+            return _copy(names)
+    return _copy({})
 
 
 def set_physical_names(

@@ -16,6 +16,7 @@ import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry
 
 from ..discrete.cells import cell_corners, node_values
+from ..discrete.internals import splits_cells
 
 _CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by the number of corners: line, triangle, tetrahedron
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
@@ -32,6 +33,11 @@ class Grid:
         places = corners.reshape(-1, dimension)
         keys = FunctionSpace(mesh, "CG", 1).cell_node_map().values.reshape(-1)
         if mesh.coordinates.ufl_element().family() != "Lagrange":
+            # Corners that were computed from inner nodes agree only to rounding.
+            _, first, vertices = np.unique(keys, return_index=True, return_inverse=True)
+            rounding = 64 * np.finfo(float).eps * np.abs(places).max(initial=0)
+            shared = places[first][vertices]
+            places = np.where(np.abs(places - shared) <= rounding, shared, places)
             keys = np.column_stack([keys, places])
         _, self._corner_of_point, points = np.unique(
             keys, axis=0, return_index=True, return_inverse=True
@@ -76,6 +82,11 @@ def require_writable(fields: Mapping[str, Function], mesh: MeshGeometry) -> None
         if (element.family(), element.degree()) not in kinds or len(field.ufl_shape) > 2:
             raise ValueError(
                 f'the field {name!r} is in {element}; interpolate it into "CG", 1 or "DG", 0'
+            )
+        if splits_cells(field.function_space()):
+            raise ValueError(
+                f"the field {name!r} is in a variant that splits the cells; interpolate it into "
+                '"CG", 1 or "DG", 0'
             )
 
 
