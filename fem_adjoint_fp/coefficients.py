@@ -15,8 +15,12 @@ from ufl.classes import FloatValue
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from .discrete.aliases import in_terms_of
 from .discrete.parallel import anywhere
+from .discrete.rich_data import warn_if_too_rich
 from .discrete.watch import Watch
+
+_TURNS = "_fem_adjoint_fp_turns"
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ def as_scalar(value: Any, name: str) -> Expr:
             f"the {name} must be a scalar, but has the shape {value.ufl_shape}; "
             "reduce vectors with dot or inner, or take a component such as p[0]"
         )
+    if any(isinstance(part, ufl.Argument) for part in traverse_unique_terminals(value)):
+        raise ValueError(f"the {name} holds a test or trial function; give it without one")
     return value
 
 
@@ -66,6 +72,11 @@ def pointwise_derivative(expression: Expr, field: Function) -> Expr:
         return slope
     # Before the quadrature, whose zero weights would spread it to the neighbours as NaN.
     return ufl.conditional(ufl.lt(abs(slope), 1e300), slope, 0)
+
+
+def expire_nonlocal_terms(t: Constant) -> None:
+    """Those on this clock: the caller has had a turn, and may have changed what they read."""
+    vars(t)[_TURNS] = vars(t).get(_TURNS, 0) + 1
 
 
 class Term:
@@ -84,12 +95,14 @@ class Term:
                 raise ValueError(f"the {name} is Nonlocal, but there is no density here")
             self.expression = Function(V, name=name)
             self._inputs = Watch(V.mesh().comm, *(item for item in (rho, t) if item is not None))
+            self._clock, self._turns = {} if t is None else vars(t), 0
             return
         if isinstance(data, Real) and np.isfinite(float(data)):
             data = Constant(data)  # so that another number needs no compilation
         elif callable(data) and not isinstance(data, Expr):
             data = call_by_name(data, name, x=SpatialCoordinate(V.mesh()), t=t, rho=rho, **more)
-        self.expression = as_scalar(data, name)
+        self.expression = in_terms_of(as_scalar(data, name), rho, *more.values())
+        warn_if_too_rich(self.expression, name)
 
     @property
     def is_nonlocal(self) -> bool:
@@ -97,6 +110,9 @@ class Term:
 
     def refresh(self) -> None:
         if (data := self._nonlocal) is not None:
+            if self._turns != (turns := self._clock.get(_TURNS, 0)):
+                self._turns = turns
+                self._inputs.forget()
             self._inputs.on_change(lambda: self._store(data.function(self._rho)))
 
     def _store(self, value: Any) -> None:
@@ -154,9 +170,11 @@ def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offer
             "source, coupling or cost in fp.Nonlocal, and give a Hamiltonian a Constant or a "
             "Function that a callback updates"
         )
-    if not stand_ins or not isinstance(result, Expr):
+    if not isinstance(result, Expr):
         return result
-    return ufl.replace(result, {stand_ins[key]: arguments[key] for key in stand_ins})
+    if stand_ins:
+        result = ufl.replace(result, {stand_ins[key]: arguments[key] for key in stand_ins})
+    return in_terms_of(result, *offered.values())
 
 
 class _Time(Constant):
@@ -166,7 +184,7 @@ class _Time(Constant):
 
 def _stand_in(data: Expr) -> Expr:
     """Without a value, since `math.sin(t)` or `assemble(rho * dx)` would keep the first one."""
-    if not isinstance(data, Function):
+    if not isinstance(data, Function) or data.ufl_element().family() == "Real":
         return _Time(0.0)
     V = data.function_space()
     return Function(V, val=np.full(V.node_count, np.nan))

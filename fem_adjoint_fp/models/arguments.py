@@ -5,10 +5,14 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Constant, Function
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Expr, GeometricQuantity
 
 from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.space import require_field
+from ..discrete.watch import data_in
 from ..equations.density import ROUND_OFF, is_negative
 from ..generator import Generator
 from ..schemes import Scheme
@@ -34,12 +38,37 @@ def checked_order(order: int | None, scheme: Scheme) -> int:
     return order
 
 
-def checked_clock(t: Constant | None) -> Constant:
+def checked_clock(t: Constant | Function | None) -> Constant | Function:
     if t is None:
         return Constant(0.0)
-    if not isinstance(t, Constant) or t.ufl_shape != ():
-        raise TypeError("t must be a scalar Constant, such as Constant(0): the model assigns to it")
+    if not _is_uniform(t) or t.ufl_shape != ():
+        raise TypeError(
+            "t must be a scalar Constant, such as Constant(0), or a Function in the Real space: "
+            "the model assigns to it"
+        )
     return t
+
+
+def as_number(value: Any) -> float:
+    """A number, or scalar UFL of Constants and Functions in the Real space; NaN for all else."""
+    if isinstance(value, Real):
+        return float(value)
+    if not isinstance(value, Expr) or value.ufl_shape or value.ufl_free_indices:
+        return np.nan
+    if _is_uniform(value):
+        return float(value)
+    if extract_type(value, GeometricQuantity) or not all(map(_is_uniform, data := data_in(value))):
+        return np.nan
+    return float(ufl.replace(value, {item: Constant(_values(item)) for item in data}))
+
+
+def _is_uniform(data: Any) -> bool:
+    is_real = isinstance(data, Function) and data.ufl_element().family() == "Real"
+    return is_real or isinstance(data, Constant)
+
+
+def _values(data: Constant | Function) -> np.ndarray:
+    return data.dat.data_ro.reshape(data.ufl_shape)
 
 
 def checked_flag(value: Any, name: str) -> bool:
@@ -56,9 +85,9 @@ def require_paths(**paths: Any) -> None:
 
 
 def require_positive(value: Any, name: str) -> float:
-    if not isinstance(value, Real | Constant) or not 0 < float(value) < np.inf:
+    if not 0 < (number := as_number(value)) < np.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
+    return number
 
 
 def checked_tolerance(tolerance: float) -> float:

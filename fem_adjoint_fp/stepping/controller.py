@@ -10,9 +10,11 @@ import numpy as np
 from firedrake import ConvergenceError
 from firedrake.petsc import PETSc
 
+from ..coefficients import expire_nonlocal_terms
 from ..discrete.fixed_mesh import FixedMesh
 from ..equations.density import MassBudget
 from ..errors import NotContracting, StepError, StepTooLarge
+from .clock import Clock
 from .error_control import ErrorControl, Inaccurate
 from .integrator import Equation as Equation
 from .integrator import Integrator as Integrator
@@ -65,7 +67,7 @@ class StepController:
         self.equations, self.clock = integrator.equations, integrator.clock
         self.V = self.equations[0].field.function_space()
         self.mesh = FixedMesh(self.V.mesh())
-        self.time, self._shown = float(self.clock), self.clock.dat.data_ro
+        self._clock, self._jumps = Clock(self.clock), 0
         self._given = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
         self._chosen = self._given._replace(shortened_by=(StepError,))
         self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
@@ -77,8 +79,18 @@ class StepController:
         self._uncontrolled_share = min(tolerance / 1e-3, 1) ** (1 / integrator.order_in_time)
         self.refresh()
 
+    @property
+    def time(self) -> float:
+        return self._clock.time
+
+    def take_over(self, dt: float | None = None, end: float | None = None) -> None:
+        """The caller has had a turn. Next comes a step `dt`, or a run to an `end`."""
+        self._clock.read(dt, end)
+        expire_nonlocal_terms(self.clock)
+
     def advance(self, dt: float | None = None) -> float:
         """Take one step and return its size."""
+        self.take_over(dt)
         self.refresh()
         if dt is not None:
             return self._step(dt, self._given)
@@ -113,16 +125,17 @@ class StepController:
 
     def resume(self, stored: dict[str, Any] | None) -> None:
         """Go on choosing steps as a saved model would have."""
-        self._versions = None
+        self._versions, self._jumps = None, self._clock.jumps
         if self.control is not None:
             self.control.restore(stored)
 
     def set_time(self, time: float) -> None:
-        self.time = float(time)
-        if self._shown[0] != self.time:  # An assignment costs a tenth of a small step.
-            self.clock.assign(self.time)
+        self._clock.set(float(time))
 
     def refresh(self) -> None:
+        self._clock.read()
+        if self._jumps != self._clock.jumps:
+            self.resume(None)
         try:
             self._arrive(self.time)
         except StepError as error:
@@ -134,7 +147,8 @@ class StepController:
             return self._uncontrolled_share * self.integrator.preferred_step(), target
         self._horizon = target - self.time
         is_disturbed = self._versions not in (None, [item.version for item in self.equations])
-        step, stop = self.control.propose(self.time, target, run, is_disturbed)
+        with self._clock:
+            step, stop = self.control.propose(self.time, target, run, is_disturbed)
         if step > self.coarsest:
             step = min(step, max(self.coarsest, self.integrator.preferred_step()))
         return step, stop
@@ -143,6 +157,12 @@ class StepController:
     def _step(self, dt: float, retry: _Retry, control: ErrorControl | None = None) -> float:
         """Take `dt` in one part or in several, or a shorter step; return the time that passed."""
         self.mesh.check(quickly=True)
+        with self._clock:
+            taken = self._step_in_parts(dt, retry, control)
+        self._clock.note_step(taken)
+        return taken
+
+    def _step_in_parts(self, dt: float, retry: _Retry, control: ErrorControl | None) -> float:
         time, first = self.time, self.integrator.values()
         starts, entered, parts = first, [], []
         done, end, part = 0.0, 1.0, self._first_part(dt, 0)  # as shares of dt

@@ -55,6 +55,7 @@ class Runner:
         self.is_stopping = False
 
     def schedule(self, t_end: float, samples: int, is_sampled: bool) -> Schedule:
+        self._controller.take_over(end=t_end)
         intervals, old, time = samples if is_sampled else 1, self.unfinished, self._controller.time
         if old and old.end == t_end and old.intervals in (samples, intervals) and old.start <= time:
             return old

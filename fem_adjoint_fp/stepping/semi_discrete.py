@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake import Constant
 
+from ..coefficients import expire_nonlocal_terms
 from .integrator import Equation
 
 
@@ -33,6 +34,7 @@ class SemiDiscrete:
         try:
             self.state = y
             self._clock.assign(t)
+            expire_nonlocal_terms(self._clock)
             for equation in self._equations:
                 equation.refresh()
             return np.concatenate([item.rate(item.field.dat.data_ro) for item in self._equations])
