@@ -78,7 +78,8 @@ class Generator:
         self.V = V
         self.hamiltonian = hamiltonian
         self._given_viscosity, self.scheme = viscosity, scheme or EdgeViscosity()
-        self._edges, self._mesh = Edges(V, weight=checked_weight(weight, V)), FixedMesh(V.mesh())
+        self._edges = Edges(V, weight=checked_weight(weight, V))
+        self._mesh = FixedMesh(V.mesh(), self._edges.weight)
         self.dx = self._edges.dx
         rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early
         sample, noise = self._coefficients(Constant(0), rho)

@@ -10,6 +10,7 @@ from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, Tenso
 from ufl.core.expr import Expr
 
 from .coefficients import call_by_name
+from .discrete.aliases import in_terms_of
 from .discrete.parallel import anywhere, largest, smallest
 from .discrete.resolution import warn_if_unseen
 from .discrete.sampling import inside_cells
@@ -70,7 +71,7 @@ def viscosity_expression(value: Any, mesh: MeshGeometry, t: Constant, rho: Funct
             f"{wanted}, not of the shape {value.ufl_shape}; for one value along each axis, use "
             "diag(as_vector(...))"
         )
-    return value
+    return in_terms_of(value, rho)
 
 
 def _sampler(viscosity: Expr, mesh: MeshGeometry) -> Callable[[], np.ndarray]:

@@ -10,6 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from . import cells
+from .internals import facet_sides
 from .parallel import Numbering, Route
 from .space import Integral, cell_vertices, vertex_integral
 
@@ -35,23 +36,11 @@ class Facets:
         mesh = V.mesh()
         dimension = mesh.topological_dimension
         shares = np.zeros((mesh.cell_set.size, dimension + 1), dtype=np.float16)
-        kinds = [(mesh.exterior_facets, 1.0)]
-        if ids is not None:
-            kinds.append((mesh.interior_facets, 0.5))
-            plex = mesh.topology_dm
-            strata = [
-                plex.getStratumIS("Face Sets", value).indices
-                for value in ids
-                if plex.getStratumSize("Face Sets", value)
-            ]
-            points = np.concatenate([np.empty(0, dtype=int), *strata])
-        for facets, share in kinds:
-            chosen = slice(None) if ids is None else np.isin(facets.facets, points)
-            cell = facets.facet_cell[chosen].ravel()
-            facet = facets.local_facet_dat.data_ro_with_halos[chosen].ravel()
+        for kind, share in [("exterior", 1.0), ("interior", 0.5)][: 1 if ids is None else 2]:
+            cell, facet = facet_sides(mesh, kind, ids)
             owned = (cell >= 0) & (cell < len(shares))
             # An interval's facet k is its vertex k; in other cells it is opposite vertex k.
-            opposite = 1 - facet[owned].astype(int) if dimension == 1 else facet[owned]
+            opposite = 1 - facet[owned] if dimension == 1 else facet[owned]
             shares[cell[owned], opposite] = share
         return cls(V, shares)
 

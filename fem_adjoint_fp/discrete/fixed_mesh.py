@@ -1,15 +1,17 @@
-"""Noticing that a mesh was moved after its masses and edges had been measured."""
+"""Noticing that a mesh was moved, or its weight changed, after its masses had been measured."""
 
 import zlib
 
 from firedrake import MeshGeometry
 
+from .fixed_data import FixedData
 from .internals import write_count
 from .parallel import anywhere
 
 
 class FixedMesh:
-    def __init__(self, mesh: MeshGeometry) -> None:
+    def __init__(self, mesh: MeshGeometry, weight: object = 1) -> None:
+        self._weight = FixedData(mesh.comm, "the weight", weight)
         self._comm, self._points = mesh.comm, mesh.coordinates
         self._digest, self._version = (
             zlib.crc32(self._points.dat.data_ro),
@@ -18,6 +20,7 @@ class FixedMesh:
 
     def check(self, quickly: bool = False) -> None:
         """`quickly` trusts Firedrake's count of writes, which misses those through a kept view."""
+        self._weight.check()
         version = write_count(self._points)
         is_untouched = quickly and version == self._version
         has_moved = not is_untouched and zlib.crc32(self._points.dat.data_ro) != self._digest

@@ -1,6 +1,7 @@
 """All that is used of Firedrake beyond its manual. A test of each fails when that changes."""
 
-from collections.abc import Callable, Iterator
+import ctypes
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -9,7 +10,11 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, DirichletBC, Function, FunctionSpace, MeshGeometry
 from firedrake.assemble import get_assembler
+from firedrake.mesh import plex_from_cell_list
 from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2.compilation import load
 from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
 from ufl.core.expr import Expr
@@ -79,3 +84,40 @@ def coarsest_mesh(mesh: MeshGeometry) -> MeshGeometry:
     """Of the `MeshHierarchy` that holds `mesh`; without one, `mesh` itself."""
     hierarchy, _ = get_level(mesh)
     return mesh if hierarchy is None else hierarchy[0]
+
+
+def global_numbers(V: FunctionSpace) -> np.ndarray:
+    """Of each node that this rank sees. The owned ones are numbered rank after rank."""
+    return V.dof_dset.lgmap.indices
+
+
+def facet_sides(
+    mesh: MeshGeometry, kind: str, ids: Sequence[int] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cell on each side of the "exterior" or "interior" facets, and the facet's place in it.
+
+    With `ids`, only the facets that have one of them.
+    """
+    facets, plex = getattr(mesh, f"{kind}_facets"), mesh.topology_dm
+    chosen: slice | np.ndarray = slice(None)
+    if ids is not None:
+        strata = [
+            plex.getStratumIS("Face Sets", value).indices
+            for value in ids
+            if plex.getStratumSize("Face Sets", value)
+        ]
+        chosen = np.isin(facets.facets, np.concatenate([np.empty(0, dtype=int), *strata]))
+    places = facets.local_facet_dat.data_ro_with_halos
+    return facets.facet_cell[chosen].ravel(), places[chosen].ravel().astype(int)
+
+
+def plex_of_cells(
+    dimension: int, cells: np.ndarray | None, coordinates: np.ndarray | None, comm: MPI.Comm
+) -> PETSc.DMPlex:
+    """The arrays are those of rank 0."""
+    return plex_from_cell_list(dimension, cells, coordinates, comm, "firedrake_default_topology")
+
+
+def c_library(code: str, flags: tuple[str, ...], comm: MPI.Comm) -> ctypes.CDLL:
+    """Built by Firedrake's compiler, and kept in its cache."""
+    return load(code, "c", flags, ("-lm",), comm)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .cells import cell_corners
+from .internals import global_numbers
 from .parallel import Halo, Numbering, Route
 from .space import require_p1
 
@@ -37,7 +38,7 @@ class Patch:
         require_p1(V)
         mesh = V.mesh()
         numbering = Numbering(mesh.comm, V.dof_dset.size)
-        numbers = V.dof_dset.lgmap.indices[V.cell_node_map().values]
+        numbers = global_numbers(V)[V.cell_node_map().values]
         corners = cell_corners(mesh)
         if mesh.comm.size > 1:
             numbers, corners = _deliver_to_vertex_owners(numbering, numbers, corners)

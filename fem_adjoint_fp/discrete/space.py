@@ -8,7 +8,7 @@ import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
 
-from .internals import bare_kernels, honouring_infinities, kept_assembler
+from .internals import bare_kernels, global_numbers, honouring_infinities, kept_assembler
 
 
 def require_p1(V: Space) -> None:
@@ -117,4 +117,4 @@ def lumped_mass(V: Space) -> np.ndarray:
 
 def cell_vertices(V: Space) -> np.ndarray:
     """The global numbers of the vertices of each owned cell, in the reference cell's order."""
-    return V.dof_dset.lgmap.indices[V.cell_node_map().values].astype(np.int64)
+    return global_numbers(V)[V.cell_node_map().values].astype(np.int64)

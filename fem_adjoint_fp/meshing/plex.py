@@ -2,10 +2,10 @@
 
 import numpy as np
 from firedrake import Mesh, MeshGeometry
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..discrete.internals import plex_of_cells
 from .arrays import SimplexMesh
 from .names import CELL_LABEL, FACET_LABEL, PhysicalNames, set_physical_names
 
@@ -19,7 +19,7 @@ def to_firedrake(source: SimplexMesh | None, comm: MPI.Comm) -> MeshGeometry:
     if source:
         cells = source.vertex_of_point[source.cells]
         coordinates = source.points[np.unique(source.vertex_of_point, return_index=True)[1]]
-    plex = plex_from_cell_list(dimension, cells, coordinates, comm, "firedrake_default_topology")
+    plex = plex_of_cells(dimension, cells, coordinates, comm)
     plex.createLabel(CELL_LABEL)
     plex.createLabel(FACET_LABEL)
     if source:

@@ -75,7 +75,7 @@ class FokkerPlanck(Model):
             raise TypeError(
                 "the third argument is the value function u; give conditions as bcs=..."
             )
-        if max_density is not None:
+        if (given_bound := max_density) is not None:
             max_density = require_positive(max_density, "max_density")
         require_density(rho, max_density)
         t, order = checked_clock(t), checked_order(order, generator.scheme)
@@ -92,6 +92,8 @@ class FokkerPlanck(Model):
             order,
             tolerance=tolerance,
         )
+        self._controller.given.add(bcs)
+        self._controller.given.fix("max_density", given_bound)
 
 
 def _require_standstill(problem: Problem, max_density: float) -> None:

@@ -111,6 +111,8 @@ class ForwardForwardMFG(Model):
             order,
             tolerance=tolerance,
         )
+        self._controller.given.add(bcs)
+        self._controller.given.add(value_bcs)
 
 
 class _Strang(Integrator):

@@ -111,3 +111,4 @@ class HamiltonJacobi(Model):
             value.order,
             tolerance=tolerance,
         )
+        self._controller.given.add(bcs)

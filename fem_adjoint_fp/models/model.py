@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import Function
 
 from ..discrete.parallel import total
 from ..equations.density import DensityEquation
@@ -19,6 +18,7 @@ from ..stepping.restart import Restart
 from ..stepping.run import Runner
 from ..stepping.semi_discrete import SemiDiscrete
 from .arguments import (
+    as_number,
     checked_flag,
     checked_tolerance,
     require_count,
@@ -142,18 +142,20 @@ class Model:
             StepError, ConvergenceError: A step failed. The model keeps its last good state.
             FileExistsError: `output` or `checkpoint` belongs to another run.
         """
-        if not isinstance(t_end, Real | Constant) or not self.time <= float(t_end) < np.inf:
+        if not self.time <= (end := as_number(t_end)) < np.inf:
             raise ValueError(f"t_end must be a finite time, at least {self.time:g}; got {t_end!r}")
         samples = require_count(samples, "samples")
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the model, not {callback!r}")
+        if callback is not None:
+            callback = self._as_a_turn(callback, dt)
         if dt is not None:
             dt = require_positive(dt, "dt")
         require_paths(output=output, checkpoint=checkpoint)
         overwrite = checked_flag(overwrite, "overwrite")
         self._controller.mesh.check()
         is_sampled = dt is None or output is not None or checkpoint is not None
-        schedule = self._runner.schedule(float(t_end), samples, is_sampled)
+        schedule = self._runner.schedule(end, samples, is_sampled)
         recorder = None if output is None else self._runner.recorder(output, overwrite, schedule)
         file = None if checkpoint is None else self._restart.claim(checkpoint, overwrite)
         save = None if file is None else lambda: self._write(file)
@@ -204,6 +206,17 @@ class Model:
     def semi_discrete(self) -> SemiDiscrete:
         """The system of ODEs in the vertex values, for any other integrator."""
         return SemiDiscrete(self._controller.equations, self.t)
+
+    def _as_a_turn(self, callback: Callable[[Self], Any], dt: Any) -> Callable[[Self], Any]:
+        """The callback may change the clock, what a Nonlocal reads, and a Constant `dt`."""
+
+        def turn(model: Self) -> None:
+            callback(model)
+            self._controller.take_over()
+            if dt is not None:
+                self._runner.dt = require_positive(dt, "dt")
+
+        return turn
 
     def _write(self, file: Path) -> None:
         self._restart.write(file, self._state(), self.metadata)

@@ -16,6 +16,7 @@ from ..equations.density import MassBudget
 from ..errors import NotContracting, StepError, StepTooLarge
 from .clock import Clock
 from .error_control import ErrorControl, Inaccurate
+from .given import Given
 from .integrator import Equation as Equation
 from .integrator import Integrator as Integrator
 
@@ -66,10 +67,11 @@ class StepController:
         self.integrator, self.budget, self._subcycling = integrator, budget, subcycling
         self.equations, self.clock = integrator.equations, integrator.clock
         self.V = self.equations[0].field.function_space()
-        self.mesh = FixedMesh(self.V.mesh())
+        self.mesh = FixedMesh(self.V.mesh(), self.equations[0].operator.edges.weight)
+        self.given = Given([equation.field for equation in self.equations])
         self._clock, self._jumps = Clock(self.clock), 0
-        self._given = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
-        self._chosen = self._given._replace(shortened_by=(StepError,))
+        self._as_asked = _Retry((StepTooLarge,) if subcycling else (NotContracting,))
+        self._chosen = self._as_asked._replace(shortened_by=(StepError,))
         self.control = ErrorControl(integrator, tolerance) if integrator.estimates_error else None
         if self.control is not None:
             self._chosen = _Retry((), (StepError, ConvergenceError))
@@ -93,7 +95,7 @@ class StepController:
         self.take_over(dt)
         self.refresh()
         if dt is not None:
-            return self._step(dt, self._given)
+            return self._step(dt, self._as_asked)
         # At order 1 a single step is one of the monotone scheme, whose error has no estimate.
         control = self.control if self.control and self.equations[0].order == 2 else None
         step = self._proposal(np.inf, None)[0] if control else self.integrator.preferred_step()
@@ -110,7 +112,7 @@ class StepController:
             step = (stop - self.time) / self._count(stop - self.time, step)
             self._step(step, self._chosen, self.control)
         else:
-            self._step(dt if remaining >= dt - slack else remaining, self._given)
+            self._step(dt if remaining >= dt - slack else remaining, self._as_asked)
         if abs(stop - self.time) <= slack:
             self.set_time(stop)
 
@@ -146,6 +148,9 @@ class StepController:
         if self.control is None:
             return self._uncontrolled_share * self.integrator.preferred_step(), target
         self._horizon = target - self.time
+        if self.given.has_new_signal(self.clock):
+            self.integrator.forget_signals()
+            self.control.forget_signals()
         is_disturbed = self._versions not in (None, [item.version for item in self.equations])
         with self._clock:
             step, stop = self.control.propose(self.time, target, run, is_disturbed)
@@ -157,6 +162,7 @@ class StepController:
     def _step(self, dt: float, retry: _Retry, control: ErrorControl | None = None) -> float:
         """Take `dt` in one part or in several, or a shorter step; return the time that passed."""
         self.mesh.check(quickly=True)
+        self.given.check()
         with self._clock:
             taken = self._step_in_parts(dt, retry, control)
         self._clock.note_step(taken)
@@ -190,7 +196,7 @@ class StepController:
                     shortens = part * dt > 1e-14 * abs(time) and part > 1e-30
                 if not (splits or shortens):
                     self._restore(first, time)
-                    if retry in (self._given, self._chosen):
+                    if retry in (self._as_asked, self._chosen):
                         _date(error, time)
                     raise
                 self._restore(starts, time + done * dt)

@@ -62,6 +62,10 @@ class ErrorControl:
         span, *rest = stored.get("timetable", [(0.0, 0.0)])
         self._table = Timetable((span[0], span[1]), *rest)
 
+    def forget_signals(self) -> None:
+        vars(self).pop("_scanner", None)
+        self._table = Timetable()
+
     def propose(
         self, time: float, target: float, run: tuple[float, float] | None, is_disturbed: bool
     ) -> tuple[float, float]:

@@ -81,6 +81,10 @@ class ImplicitDensity(Integrator):
         is_direct = self._compiled is not None or self.solver.ksp.getType() == "preonly"
         return self._is_autonomous and is_direct
 
+    def forget_signals(self) -> None:
+        for name in ("may_leap", "_is_autonomous"):
+            vars(self).pop(name, None)
+
     def first_step(self) -> float:
         """No longer than the density takes to change by its own size, as a point mass soon does."""
         equation = self._equation

@@ -92,6 +92,9 @@ class Integrator:
             step = step if self.is_implicit else min(step, equation.stable_step())
         return step
 
+    def forget_signals(self) -> None:
+        """The equations have other `signals` than before."""
+
     def values(self) -> list[np.ndarray]:
         return list(map(np.ndarray.copy, self.views))
 

@@ -46,7 +46,10 @@ class Runner:
         unfinished: The schedule that was cut short, if any.
         bookmarks: How far each series that was written has come, by its identity.
         is_stopping: Set it, on any rank, to end the run after the present step.
+        dt: The step of the present run, or None for chosen ones. It may be set between steps.
     """
+
+    dt: float | None
 
     def __init__(self, controller: StepController) -> None:
         self._controller, self._comm = controller, controller.V.mesh().comm
@@ -85,7 +88,7 @@ class Runner:
 
         `sample` gives the fields and the statistics to record, and `save` writes a checkpoint.
         """
-        steps, comm = self._controller, self._comm
+        steps, comm, self.dt = self._controller, self._comm, dt
 
         def record() -> None:
             if recorder is not None:
@@ -107,7 +110,7 @@ class Runner:
                 record()
             for target in (time for time in targets if time > steps.time and not halted):
                 while steps.time < target and not halted:
-                    steps.advance_toward(target, dt, (schedule.start, schedule.end))
+                    steps.advance_toward(target, self.dt, (schedule.start, schedule.end))
                     show(steps.time)
                     after_step()
                     halted = anywhere(comm, self.is_stopping or bool(signals))

@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import runpy
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import reference_problems as problems
@@ -74,3 +77,24 @@ def test_two_ranks_give_the_results_and_faults_of_one():
     check_stepping_models()
     check_reference_problems()
     check_that_a_fault_on_one_rank_is_raised_on_both()
+
+
+@pytest.mark.parallel(2)
+def test_firedrakes_conventions_hold_on_two_ranks(pytestconfig):
+    """In one test, since starting the ranks takes longer than all of these."""
+
+    def tests_of(name):
+        return SimpleNamespace(**runpy.run_path(pytestconfig.rootpath / "tests" / name))
+
+    tests_of("discrete/test_internals.py").test_global_numbers_follow_the_owned_rows()
+    tests_of("discrete/test_spaces.py").test_coordinates_need_no_nodes_at_the_corners("DG")
+    linear = tests_of("discrete/test_linear.py")
+    linear.test_a_preconditioner_from_the_command_line_gets_a_krylov_method()
+    linear.test_a_solve_that_cannot_be_refined_names_its_solver()
+    linear.test_a_preconditioner_needs_no_transpose()
+    held = tests_of("equations/test_dirichlet.py")
+    held.test_given_nodes_are_held_and_the_boundary_is_left_alone(held.Pin, "on_boundary")
+    changes = tests_of("models/test_changes.py")
+    changes.test_times_may_be_in_the_real_space(True)
+    changes.test_a_source_may_name_the_density_otherwise("split")
+    changes.test_data_that_are_read_once_may_not_change_unseen("restart")

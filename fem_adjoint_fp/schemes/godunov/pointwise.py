@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, Function, VectorFunctionSpace
-from pyop2.compilation import load
 from ufl.classes import GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from ...discrete.internals import c_library
 from ...discrete.parallel import anywhere, largest, smallest
 from ...discrete.watch import Watch
 from ...errors import UndefinedHamiltonian
@@ -44,9 +44,7 @@ class PointwiseHamiltonian:
         code = _text("arithmetic.h")
         code += "".join(f"#define {k} {v}\n" for k, v in (sizes | {"MARGIN": MARGIN}).items())
         code += program.source("double", "n_") + program.source("range", "r_") + _text("search.c")
-        self._library = load(
-            code, "c", ("-O2", "-fno-fast-math", "-fno-math-errno"), ("-lm",), self._comm
-        )
+        self._library = c_library(code, ("-O2", "-fno-fast-math", "-fno-math-errno"), self._comm)
 
         self._operations = program.value_operations
         self._data = np.empty((len(frames), len(program.data)))

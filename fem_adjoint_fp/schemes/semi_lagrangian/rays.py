@@ -9,6 +9,7 @@ from firedrake import FunctionSpace
 from ...discrete import cells
 from ...discrete.edges import Edges
 from ...discrete.facets import Facets
+from ...discrete.internals import facet_sides, global_numbers
 from ...discrete.parallel import Numbering, Route, anywhere
 
 _WALL, _END = -1, -2  # in place of the cell behind a facet
@@ -93,17 +94,18 @@ class Rays:
 
     def _connect(self, edges: Edges) -> None:
         """Find the cell behind the facet opposite each corner, and its order of the corners."""
-        V, facets, numbering = edges.V, edges.mesh.interior_facets, self._numbering
+        V, numbering = edges.V, self._numbering
         W = FunctionSpace(edges.mesh, "DG", 0)
-        numbers = W.dof_dset.lgmap.indices[W.cell_node_map().values_with_halo[:, 0]]
-        vertices = V.dof_dset.lgmap.indices[V.cell_node_map().values_with_halo].astype(np.int64)
+        numbers = global_numbers(W)[W.cell_node_map().values_with_halo[:, 0]]
+        vertices = global_numbers(V)[V.cell_node_map().values_with_halo].astype(np.int64)
         order = np.argsort(numbers[: numbering.owned])
         self.vertices = vertices[order]
         self._behind = np.full(self.vertices.shape, _WALL)
         self._renumbering = np.zeros((*self.vertices.shape, edges.dimension + 1), dtype=np.int8)
 
-        sides = facets.facet_cell.reshape(-1, 2)
-        opposite = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2).astype(int)
+        sides, opposite = (
+            part.reshape(-1, 2) for part in facet_sides(edges.mesh, "interior", None)
+        )
         if edges.dimension == 1:
             opposite = 1 - opposite  # an interval's facet k is its vertex k
         for near, far in ((0, 1), (1, 0)):
