@@ -24,6 +24,11 @@ _ITERATIVE = {
     "pc_type": "bjacobi",
     "sub_pc_type": "ilu",
 }
+# On a nearly singular matrix, PETSc's GMRES loses its orthogonality, and stalls at each restart.
+_PATIENT_GMRES = {
+    "ksp_gmres_restart": 100,
+    "ksp_orthogonalization_cgs_refinement_type": "refine_always",
+}
 # Of the right-hand side, and of the terms of the product, whose rounding no solver escapes.
 _RESIDUAL, _ROUNDING = 1e-10, 32 * float(np.finfo(float).eps)
 _UNDERFLOW = float(np.finfo(float).tiny) / _ROUNDING
@@ -126,6 +131,9 @@ class EdgeSolver(EdgeMatrix):
         super().__init__(edges)
         self.set(edges.mass, np.zeros(edges.graph.size))
         defaults = default_parameters(edges, nearly_singular, pivoting)
+        given = options.given()
+        if nearly_singular and given.get("pc_type", "lu") != "lu":
+            defaults |= _PATIENT_GMRES if given.get("ksp_type", "gmres") == "gmres" else {}
         self.solver = LinearSolver(self.form, **options.amending(defaults))
         self._solution, self._right = self.mat.createVecs()
         self._product, self._comm = self._right.duplicate(), edges.comm
@@ -133,7 +141,6 @@ class EdgeSolver(EdgeMatrix):
         self._ksp, self._pc = self.solver.ksp, self.solver.ksp.getPC()
         self._ksp.setOperators(self.mat)
         self._nearly_singular, self._is_set_up = nearly_singular, False
-        given = options.given()
         self._is_plain = given.keys() <= _CHOICES
         # Many of PETSc's preconditioners have no transpose, or a wrong one.
         self._flips = any("pc_" in key and given[key] != defaults.get(key) for key in given)

@@ -67,7 +67,7 @@ class StepController:
         self.integrator, self.budget, self._subcycling = integrator, budget, subcycling
         self.equations, self.clock = integrator.equations, integrator.clock
         self.V = self.equations[0].field.function_space()
-        self.mesh = FixedMesh(self.V.mesh(), self.equations[0].operator.edges.weight)
+        self.mesh = FixedMesh(self.V.mesh())
         self.given = Given([equation.field for equation in self.equations])
         self._clock, self._jumps = Clock(self.clock), 0
         self._as_asked = _Retry((StepTooLarge,) if subcycling else (NotContracting,))

@@ -94,7 +94,7 @@ def test_an_iterative_solve_weighs_two_wells_rightly():
     """Gibbs' density, under a barrier of 20 times the noise."""
     V = FunctionSpace(RectangleMesh(40, 4, 2, 0.4, originX=-2), "CG", 1)
     generator = fp.Generator(V, lambda x, p: (4 * x[0] * (x[0] ** 2 - 1) + 0.1) * p[0], 1 / 20)
-    loose = {"pc_type": "ilu", "pc_factor_levels": 2, "ksp_rtol": 1e-5}
+    loose = {"pc_type": "ilu", "ksp_rtol": 1e-5}
     x = points(V)[:, 0]
     gibbs = np.exp(-20 * ((x**2 - 1) ** 2 + 0.1 * x))
     gibbs /= V.mesh().comm.allreduce(vertex_masses(V) @ gibbs)

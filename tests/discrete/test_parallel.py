@@ -1,8 +1,7 @@
 """Two ranks give the result of one. Each rank also solves the whole problem alone."""
 
-from functools import partial
-
 import runpy
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
