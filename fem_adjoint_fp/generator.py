@@ -7,7 +7,9 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 from ufl.form import BaseForm
 
 from .discrete.edges import Edges
@@ -17,6 +19,7 @@ from .discrete.sampling import varies
 from .discrete.space import require_field, require_p1
 from .hamiltonian import Hamiltonian
 from .schemes import EdgeViscosity, Problem, Scheme, discretized
+from .schemes.frozen import frozen_form
 from .schemes.operator import Operator
 from .sde import continuous, drift_hamiltonian, half_covariance
 from .viscosity import Viscosity, viscosity_expression
@@ -63,6 +66,7 @@ class Generator:
 
     _is_ito = False
 
+    @no_annotations
     def __init__(
         self,
         V: Space,
@@ -80,7 +84,7 @@ class Generator:
         self._given_viscosity, self.scheme = viscosity, scheme or EdgeViscosity()
         self._edges = Edges(V, weight=checked_weight(weight, V))
         self._mesh = FixedMesh(V.mesh(), self._edges.weight)
-        self.dx = self._edges.dx
+        self.dx, self.weight = self._edges.dx, ufl.as_ufl(self._edges.weight)
         rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early
         sample, noise = self._coefficients(Constant(0), rho)
         self.viscosity = noise.expression
@@ -117,14 +121,14 @@ class Generator:
             u: The value function. It may be left out where H is linear in p.
             rho, t: The density and the time, for a Hamiltonian that declares them.
         """
-        return self.operator(u, rho, t).frozen_form()
+        return frozen_form(self.operator(u, rho, t))
 
     def linearization(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
     ) -> BaseForm:
         """The bilinear form of A'(u), for `u`, `rho` and `t` as in `residual`."""
         operator = self.operator(u, rho, t)
-        return linearize(operator.frozen_form(for_derivative=True), operator.u)
+        return linearize(frozen_form(operator, for_derivative=True), operator.u)
 
     def fokker_planck(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0
@@ -132,6 +136,7 @@ class Generator:
         """The bilinear form of A'(u)*, for `u`, `rho` and `t` as in `residual`."""
         return transpose(self.linearization(u, rho, t), self.V)
 
+    @no_annotations
     def operator(
         self,
         u: Function | None = None,
@@ -148,6 +153,15 @@ class Generator:
         """
         given = dict(max_density=max_density, constrained=constrained, dirichlet=held)
         return self._assembled(u, rho, t, **given)
+
+    def data(self, rho: Function) -> list[Expr]:
+        """H, ε and the weight in UFL, for this density."""
+        hamiltonian, viscosity = self._coefficients(Constant(0), rho)
+        return [
+            hamiltonian(Constant(np.ones(self.V.mesh().geometric_dimension))),
+            viscosity.expression,
+            self.weight,
+        ]
 
     def _coefficients(self, t: Constant, rho: Function | None) -> tuple[Hamiltonian, Viscosity]:
         mesh = self.V.mesh()

@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from .coefficients import call_by_name
 from .discrete.sampling import inside_cells, may_jump
+from .discrete.sensitivity import Sensitivity
 from .discrete.space import lumped_mass, vertex_integral
 from .discrete.watch import data_in, derived
 
@@ -76,7 +77,12 @@ def continuous(viscosity: Expr, mesh: MeshGeometry, rho: Function | None) -> Exp
         inverse = 1 / resistance()
         return (directed().T * inverse * (mass * inverse)).T
 
-    return derived(W, viscosity, compute)
+    def pull(cotangent: np.ndarray, to: Sensitivity) -> None:
+        inverse, weights = 1 / resistance(), cotangent.reshape(len(mass), -1)
+        to.pull(directed, weights * (mass * inverse**2)[:, None])
+        to.pull(resistance, -2 * inverse * np.sum(weights * compute().reshape(weights.shape), 1))
+
+    return derived(W, viscosity, compute, pull)
 
 
 def _is_zero(value: Any) -> bool:

@@ -15,6 +15,7 @@ LAYERS = [
     "crowds",
     "games eikonal questions",
     "models",
+    "gradients",
     "stepping",
     "equations output",
     "generator boundary point",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..boundary import Where, named_facets, split_regions
@@ -55,6 +56,7 @@ class Hughes(Model):
 
     _KIND = "Hughes"
 
+    @no_annotations
     def __init__(
         self,
         rho: Function,
@@ -91,7 +93,10 @@ class Hughes(Model):
         # Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation.
         integrator = _InRange([self._crowd], t, EULER if scheme.order == 1 else SSP_RK2)
         subcycling = checked_flag(implicit, "implicit")
-        super().__init__(integrator, scheme.order, subcycling, tolerance=tolerance)
+        super().__init__(
+            integrator, scheme.order, subcycling, tolerance=tolerance, arguments=[speed(rho)]
+        )
+        self._tape.more_fields.append(self.u)
 
     @property
     def capacity(self) -> float:

@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from operator import mul
+from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Constant, Function, MeshGeometry, VectorFunctionSpace
+from mpi4py import MPI
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
@@ -25,6 +27,7 @@ from .sampling import (
     is_polynomial,
     varies,
 )
+from .sensitivity import Sensitivity
 from .watch import data_in, derived
 
 _TOLERANCE = 1e-3
@@ -85,25 +88,46 @@ class Averager:
         probe, pieces = Probe(term, self._mesh), list(self._pieces())
         count = self._mesh.topological_dimension + 1
 
-        def compute() -> np.ndarray:
-            sums, sizes = np.zeros((2, len(pieces[0][1]), count))
-            for corners, size in pieces:
-                hats = np.eye(count)[corners]
-                values = self._converged(term, lambda point: probe(point @ hats), size)  # noqa: B023
-                if keeps_corners:
-                    values = self._sharpened(
-                        np.column_stack([probe(hat) for hat in hats]), values, size
-                    )
-                sums[:, corners] += size[:, None] * np.where(size[:, None] > 0, values, 0)
-                sizes[:, corners] += size[:, None]
-            return sums / np.where(sizes > 0, sizes, 1)
+        sizes = np.zeros((len(pieces[0][1]), count))
+        for corners, size in pieces:
+            sizes[:, corners] += size[:, None]
+        sizes[sizes == 0] = np.inf
 
-        result = derived(VectorFunctionSpace(self._mesh, "DG", 0, dim=count), term, compute)
+        def read(corners: list[int], size: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+            """The moments on one kind of piece, their rule's points, and the corners' values."""
+            hats = np.eye(count)[corners]
+            moments, points = self._converged(term, lambda point: probe(point @ hats), size)
+            if not keeps_corners:
+                return moments, points, None
+            values = np.column_stack([probe(hat) for hat in hats])
+            return moments, points, _Sharpening(self._mesh.comm, values, moments, size)
+
+        def compute() -> np.ndarray:
+            sums = np.zeros_like(sizes)
+            for corners, size in pieces:
+                moments, _, sharp = read(corners, size)
+                values = moments if sharp is None else sharp.values
+                sums[:, corners] += size[:, None] * np.where(size[:, None] > 0, values, 0)
+            return sums / sizes
+
+        def pull(cotangent: np.ndarray, to: Sensitivity) -> None:
+            for corners, size in pieces:
+                hats, (_, points, sharp) = np.eye(count)[corners], read(corners, size)
+                weights = size[:, None] * (cotangent.reshape(sizes.shape) / sizes)[:, corners]
+                if sharp is not None:
+                    at_corners, weights = sharp.pull(weights)
+                    for hat, part in zip(hats, at_corners.T, strict=True):
+                        to.pull(probe.at(hat), part, at_once=True)
+                for point in points:
+                    part = weights @ (point / points.sum(axis=0))
+                    to.pull(probe.at(point @ hats), part, at_once=True)
+
+        result = derived(VectorFunctionSpace(self._mesh, "DG", 0, dim=count), term, compute, pull)
         return cells.at_vertex(self._mesh, [result[k] for k in range(count)])
 
     def _converged(
         self, term: Expr, read: Callable[[np.ndarray], np.ndarray], size: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         comm, dimension = self._mesh.comm, self._mesh.topological_dimension - bool(self._facets)
         is_moving = self._moves(term)
         divisions = (
@@ -125,23 +149,12 @@ class Averager:
             error = max(abs(total(comm, change)), total(comm, np.abs(change)) / 10)
             is_unseen = whole == 0 and not is_moving and self._facets is None
             if not error > _TOLERANCE * whole and (not is_unseen or is_polynomial(term)):
-                return fine
+                return fine, composite_rule(dimension, divisions)
             coarse, divisions = fine, 2 * divisions
             if (dimension + 1) * divisions**dimension > most:
                 if error > 10 * _TOLERANCE * whole or is_unseen:
                     self._warn(np.abs(change))
-                return fine
-
-    def _sharpened(self, corners: np.ndarray, moments: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Where they can, the corners' values stay: the moments are blurred, by O(h) at a rim."""
-        comm, corners = self._mesh.comm, np.where(size[:, None] > 0, corners, 0)
-        with np.errstate(all="ignore"):
-            missed = size * (moments - corners).mean(axis=1)
-            whole, net = total(comm, size * np.abs(corners).mean(axis=1)), total(comm, missed)
-            if abs(net) < 5 * _TOLERANCE * whole and total(comm, np.abs(missed)) < _SMOOTH * whole:
-                return corners + net / whole * np.abs(corners)
-            ratio = (moments.mean(axis=1) / corners.mean(axis=1))[:, None]
-            return np.where(np.abs(ratio - 1) < _SMOOTH, ratio * corners, moments)
+                return fine, composite_rule(dimension, divisions // 2)
 
     def _pieces(self) -> Iterator[tuple[list[int], np.ndarray]]:
         """The corners of each kind of piece, and its size in each cell."""
@@ -164,6 +177,41 @@ class Averager:
         return self._reads_state(term) or any(
             item is self._clock or isinstance(item, Function) for item in data_in(term)
         )
+
+
+class _Sharpening:
+    """Where they can, the corners' values stay: the moments are blurred, by O(h) at a rim."""
+
+    def __init__(
+        self, comm: MPI.Comm, corners: np.ndarray, moments: np.ndarray, size: np.ndarray
+    ) -> None:
+        self._comm, self._size = comm, size
+        self._corners = corners = np.where(size[:, None] > 0, corners, 0)
+        with np.errstate(all="ignore"):
+            missed = size * (moments - corners).mean(axis=1)
+            whole, net = total(comm, size * np.abs(corners).mean(axis=1)), total(comm, missed)
+            self._whole, self._net = whole, net
+            self._is_resolved = (
+                abs(net) < 5 * _TOLERANCE * whole and total(comm, np.abs(missed)) < _SMOOTH * whole
+            )
+            if self._is_resolved:
+                self.values = corners + net / whole * np.abs(corners)
+            else:
+                self._ratio = ratio = (moments.mean(axis=1) / corners.mean(axis=1))[:, None]
+                self.values = np.where(np.abs(ratio - 1) < _SMOOTH, ratio * corners, moments)
+
+    def pull(self, cotangent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the cotangent of `values` to those of the corners and of the moments."""
+        corners = self._corners
+        if self._is_resolved:
+            factor = total(self._comm, cotangent * np.abs(corners)) / self._whole
+            spread = np.outer(factor * self._size, np.ones(corners.shape[1]) / corners.shape[1])
+            return (cotangent - spread) * (1 + self._net / self._whole * np.sign(corners)), spread
+        with np.errstate(all="ignore"):
+            is_kept = np.abs(self._ratio - 1) < _SMOOTH
+            mean = ((cotangent * corners).sum(axis=1) / corners.sum(axis=1))[:, None]
+            at_corners = np.where(is_kept, self._ratio * (cotangent - mean), 0)
+        return at_corners, np.where(is_kept, mean, cotangent)
 
 
 def _is_affine(term: Expr) -> bool:

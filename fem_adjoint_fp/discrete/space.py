@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
+from pyadjoint import stop_annotating
 
 from .internals import bare_kernels, global_numbers, honouring_infinities, kept_assembler
 
@@ -98,7 +99,7 @@ class Integral:
             for kernel in self._kernels:
                 kernel()
             return self._values
-        with honouring_infinities():
+        with honouring_infinities(), stop_annotating():
             self._assembler.assemble(tensor=self._result)
         if self._is_serial:
             # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.

@@ -1,6 +1,7 @@
 """Noticing that the data in a UFL expression changed, so that unchanged work is not redone."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -13,6 +14,28 @@ from .parallel import anywhere
 
 _DERIVATION = "_fem_adjoint_fp_derivation"
 _SMALL = 5000  # Up to here, two copies cost less than NumPy's overhead.
+
+
+class Derivation(NamedTuple):
+    """How a Function follows the data in `source`, and how its cotangent goes back to them."""
+
+    source: ufl.core.expr.Expr
+    inputs: "Watch"
+    store: Callable[[], None]
+    pull: Callable[[np.ndarray, Any], None]
+
+
+def derivation(data: Function | Constant) -> Derivation | None:
+    return vars(data).get(_DERIVATION)
+
+
+def inputs_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Constant]:
+    """As `data_in`, with the inputs of each derived Function in its place."""
+    found: dict[int, Function | Constant] = {}
+    for item in data_in(*expressions):
+        made = derivation(item)
+        found |= {id(part): part for part in ([item] if made is None else inputs_in(made.source))}
+    return list(found.values())
 
 
 def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Constant]:
@@ -48,11 +71,11 @@ class Watch:
         self._arrays = [part.data_ro for watched in self._watched for part in watched.dat]
         self._seen: list[np.ndarray] | None = None
         self._bytes: list[bytes] | None = None
-        self._derived = [vars(f)[_DERIVATION] for f in self._watched if _DERIVATION in vars(f)]
+        self._derived = [made for item in self._watched if (made := derivation(item))]
 
     def __contains__(self, item: object) -> bool:
         is_watched = any(item is watched for watched in self._watched)
-        return is_watched or any(item in inputs for inputs, _ in self._derived)
+        return is_watched or any(item in made.inputs for made in self._derived)
 
     def on_change(self, update: Callable[[], object]) -> bool:
         """Call `update` unless it has succeeded with these values; return whether it was called."""
@@ -74,14 +97,19 @@ class Watch:
         return True
 
     def update_derived(self) -> None:
-        for inputs, store in self._derived:
-            inputs.on_change(store)
+        for made in self._derived:
+            made.inputs.on_change(made.store)
 
     def forget(self) -> None:
         self._seen = self._bytes = None
 
 
-def derived(W: Space, source: ufl.core.expr.Expr, compute: Callable[[], np.ndarray]) -> Function:
+def derived(
+    W: Space,
+    source: ufl.core.expr.Expr,
+    compute: Callable[[], np.ndarray],
+    pull: Callable[[np.ndarray, Any], None],
+) -> Function:
     """Values computed from the data in `source`. Any `Watch` of them keeps them current."""
     function = Function(W)
     values = function.dat
@@ -91,6 +119,6 @@ def derived(W: Space, source: ufl.core.expr.Expr, compute: Callable[[], np.ndarr
 
     # Firedrake builds copies with a Function's own type, so a subclass would not do.
     inputs = Watch(W.mesh().comm, source)
-    vars(function)[_DERIVATION] = inputs, store
+    vars(function)[_DERIVATION] = Derivation(source, inputs, store, pull)
     inputs.on_change(store)
     return function

@@ -79,6 +79,21 @@ def _across_tetrahedron(
     return _to_triangle(values, sigma, lengths, dots)
 
 
+@kernel
+def across(u: np.ndarray, slowness: np.ndarray, metrics: np.ndarray) -> float:
+    """The offer of one facet, from u at its vertices and the slowness of the edges to them."""
+    sigma = min(slowness[0], slowness[len(u) // 2], slowness[len(u) - 1], _LARGEST_SIGMA)
+    first = u[0] + metrics[0] * (slowness[0] - sigma)
+    if len(u) == 1:
+        return _to_point(first, sigma, metrics[0])
+    second = u[1] + metrics[1] * (slowness[1] - sigma)
+    if len(u) == 2:
+        return _to_segment(first, second, sigma, metrics[0], metrics[1], metrics[2])
+    values = first, second, u[2] + metrics[2] * (slowness[2] - sigma)
+    lengths, dots = (metrics[0], metrics[1], metrics[2]), (metrics[3], metrics[4], metrics[5])
+    return _to_triangle(values, sigma, lengths, dots)
+
+
 # The functions below minimise Σ λ_j v_j + σ |y - x| over a facet, which is convex in y.
 
 

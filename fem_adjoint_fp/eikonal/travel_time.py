@@ -1,16 +1,22 @@
 """The least time in which an exit can be reached."""
 
+from functools import cached_property
+
 import numpy as np
 import ufl
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
+from pyadjoint import stop_annotating
 
 from ..boundary import Where, boundary_vertices
 from ..coefficients import Data, Term
 from ..discrete.parallel import anywhere
-from ..discrete.space import lumped_mass, require_p1, vertex_integral
+from ..discrete.sensitivity import Sensitivity
+from ..discrete.space import Integral, lumped_mass, require_p1, vertex_integral
 from ..discrete.watch import data_in
+from ..gradients.answers import Question, answer
 from .solver import EikonalSolver
+from .transpose import pull_slowness
 
 # Quadrature multiplies values by zero weights, which makes inf NaN. So this stands in for inf, and
 # whatever a mean leaves of it above _BLOCKED is inf again.
@@ -36,17 +42,39 @@ def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
         1.0
     """
     require_p1(V)
-    solver = EikonalSolver(V, boundary_vertices(V, exits))
-    u = Function(V, name="travel time")
-    u.dat.data_wo[:] = solver.solve(_at_vertices(slowness, V))
-    return u
+    with stop_annotating():
+        question = _TravelTime(V, exits, slowness)
+    return answer("solve_eikonal", question, exits)
 
 
-def _at_vertices(slowness: Data, V: Space) -> np.ndarray:
+class _TravelTime(Question):
+    def __init__(self, V: Space, exits: Where, slowness: Data) -> None:
+        self._V, self._solver = V, EikonalSolver(V, boundary_vertices(V, exits))
+        self._slowness = Term(slowness, "slowness", V, None, None).expression
+        self.field = Function(V, name="travel time")
+
+    def solve(self) -> np.ndarray:
+        self._at_vertices = _at_vertices(self._slowness, self._V).copy()
+        return self._solver.solve(self._at_vertices)
+
+    def pull(self, cotangent: np.ndarray, solution: np.ndarray, to: Sensitivity) -> None:
+        pulled = pull_slowness(self._V, solution, self._at_vertices, cotangent)
+        to.pull(self._integral, pulled / lumped_mass(self._V))
+
+    def data(self) -> list[ufl.core.expr.Expr]:
+        return [self._slowness]
+
+    formulas = data
+
+    @cached_property
+    def _integral(self) -> Integral:
+        return vertex_integral(self._slowness, self._V)
+
+
+def _at_vertices(expression: ufl.core.expr.Expr, V: Space) -> np.ndarray:
     """Where the slowness jumps, its mean over the cells around the vertex."""
-    if isinstance(slowness, Function) and slowness.function_space() == V:
-        return slowness.dat.data_ro
-    expression = Term(slowness, "slowness", V, None, None).expression
+    if isinstance(expression, Function) and expression.function_space() == V:
+        return expression.dat.data_ro
     expression = ufl.replace(expression, {f: _kept_infinite(f) for f in data_in(expression)})
     # One bad cell must not hide in the mean.
     marked = ufl.conditional(ufl.gt(expression, 0), ufl.min_value(expression, _HUGE), -1e200)

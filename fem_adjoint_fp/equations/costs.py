@@ -9,6 +9,7 @@ from firedrake import Constant, Function
 from ..coefficients import Data, Term, pointwise_derivative
 from ..discrete.edges import Edges
 from ..discrete.parallel import anywhere
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
@@ -41,6 +42,10 @@ class Cost:
         """The derivative at each vertex in `u` if that was given, else in `rho`; 0 if non-local."""
         mass = self._edges.mass
         return self._slope() / mass if self.has_slope else np.zeros(len(mass))
+
+    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> None:
+        """Pull back a cotangent of `values`."""
+        to.pull(self._integral, cotangent / self._edges.mass)
 
     def _read(self) -> None:
         data, mass = self.term.expression, self._edges.mass

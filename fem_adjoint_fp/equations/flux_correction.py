@@ -91,7 +91,9 @@ class FluxCorrection:
         unsafe = drift + self._monotone.spreading() - self.rates.spreading()
         with np.errstate(all="ignore"):
             ratio = np.fmin(unsafe / operator.diffusion_rates() / _DIFFUSIVE, 2)
-        dispersion = -self._graph.least_of_ends(-np.maximum(ratio - 1, 0))
+        ramp = np.maximum(ratio - 1, 0)
+        # Without corners, on which round data would put a vertex, and a gradient would jump.
+        dispersion = -self._graph.least_of_ends(-(ramp**2) * (3 - 2 * ramp))
         unfitted = operator.discretization.carried(None)
         return dispersion if unfitted is None else np.maximum(dispersion, unfitted)
 

@@ -15,6 +15,7 @@ from ..discrete.averages import Averager
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
 from ..discrete.parallel import anywhere, total
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
@@ -30,6 +31,7 @@ class Flux:
     """
 
     depends_on_density = False
+    data: tuple[Expr, ...] = ()  # what it reads besides the generator's data
 
     def __init__(self, label: Any, vertices: np.ndarray) -> None:
         self.label = label
@@ -47,6 +49,15 @@ class Flux:
     def inflow(self, density: np.ndarray) -> np.ndarray:
         return self.gain - self.loss * density[self.vertices]
 
+    def pull(
+        self, cotangent: np.ndarray, density: np.ndarray, to: Sensitivity
+    ) -> np.ndarray | float:
+        """Pull back a cotangent of `inflow`, given at all vertices. The field holds `density`.
+
+        Returns what `to` lacks of the density's cotangent, besides that of -loss·ρ.
+        """
+        return 0.0
+
 
 class PrescribedFlux(Flux):
     """A source or an `Inflow`. One that falls as ρ rises becomes a loss (Patankar, 1980)."""
@@ -61,7 +72,7 @@ class PrescribedFlux(Flux):
         integrate: Callable[[Expr], Integral],
     ) -> None:
         super().__init__(label, vertices)
-        self._term, self._rho = term, rho
+        self._term, self._rho, self.data = term, rho, (expression,)
         self._comm = rho.function_space().mesh().comm
         self._watch = Watch(self._comm, expression)
         self._rate = integrate(expression)
@@ -80,6 +91,15 @@ class PrescribedFlux(Flux):
     def refresh(self) -> bool:
         self._term.refresh()
         return self._watch.on_change(self._linearize) and self._slope is not None
+
+    def pull(
+        self, cotangent: np.ndarray, density: np.ndarray, to: Sensitivity
+    ) -> np.ndarray | float:
+        self._watch.update_derived()
+        to.pull(self._rate, cotangent)
+        counted_twice = np.zeros_like(density)
+        counted_twice[self.vertices] = self.loss * cotangent[self.vertices]
+        return counted_twice
 
     def _linearize(self) -> None:
         self.gain = self._rate()[self.vertices]
@@ -106,6 +126,11 @@ class FreeOutflow(Flux):
 
     def refresh(self) -> bool:
         return self._watch.on_change(self._integrate)
+
+    def pull(self, cotangent: np.ndarray, density: np.ndarray, to: Sensitivity) -> float:
+        if anywhere(self._problem.edges.comm, self.loss > 0):
+            to.pull(self._rate, -cotangent * density)
+        return 0.0
 
     def _integrate(self) -> None:
         viscosity = self._problem.viscosity

@@ -8,6 +8,7 @@ from firedrake import Constant
 
 from ..coefficients import pointwise_derivative
 from ..discrete.parallel import anywhere, largest, smallest, total
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError
@@ -38,21 +39,21 @@ class ValueEquation:
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
         self.comm, self.version = self.graph.comm, 0
         self._volume = total(self.comm, self.mass)
-        self._conditions, self._source, self._discount = bcs.value, source, discount
+        self.conditions, self._source, self._discount = bcs.value, source, discount
         self.dirichlet = marked(bcs.value, len(self.mass))
         self._obstacle = obstacle
-        self._costs = [cost for cost in (source, discount, obstacle) if cost is not None]
-        terms = (cost.term.expression for cost in self._costs)
+        self.costs = [cost for cost in (source, discount, obstacle) if cost is not None]
+        terms = (cost.term.expression for cost in self.costs)
         self._watch = Watch(self.comm, self.field, *operator.data, *terms)
         self._evaluated_order = order
-        self.follows_u = operator.reads_u or any(cost.has_slope for cost in self._costs)
+        self.follows_u = operator.reads_u or any(cost.has_slope for cost in self.costs)
         self.may_decay = discount is not None or self.follows_u
         # Parts keep the bounds of order 2, but two ordered u stay so only in the same steps.
         self.most_parts = 8 if order == 2 else 1
 
     def refresh(self) -> None:
         """Follow the time, the value function, `order` and all other data."""
-        for cost in self._costs:
+        for cost in self.costs:
             cost.term.refresh()
         if self._evaluated_order != self.order:
             self._watch.forget()
@@ -61,12 +62,12 @@ class ValueEquation:
     def signals(self, clock: Constant) -> list[Signal]:
         edges, problem, p = self.operator.edges, self.operator.problem, ufl.grad(self.field)
         generator = problem.hamiltonian(p), problem.hamiltonian.gradient(p), problem.viscosity
-        others = [cost.term.expression for cost in self._costs if cost is not self._source]
+        others = [cost.term.expression for cost in self.costs if cost is not self._source]
         source = [] if self._source is None else [self._source.term.expression]
         return [
             *signals_of([*generator, *others], edges, clock),
             *signals_of(source, edges, clock, 1),
-            *(signal for bc in self._conditions for signal in bc.signals(edges, clock)),
+            *(signal for bc in self.conditions for signal in bc.signals(edges, clock)),
         ]
 
     def size(self, values: np.ndarray) -> float:
@@ -103,9 +104,26 @@ class ValueEquation:
     def impose(self, values: np.ndarray) -> float:
         if self._obstacle is not None:
             np.minimum(values, self._obstacle.values(), out=values)
-        for bc in self._conditions:
+        for bc in self.conditions:
             bc.impose(values)
         return 0.0
+
+    def highest(self) -> np.ndarray | float:
+        """The obstacle for the present data."""
+        return np.inf if self._obstacle is None else self._obstacle.values()
+
+    def pull_rate(self, cotangent: np.ndarray, to: Sensitivity) -> np.ndarray:
+        """Pull a cotangent of `free_rate` back to the data, and return that of u."""
+        cotangent = np.where(self.dirichlet, 0, cotangent)
+        if self._source is not None:
+            self._source.pull(cotangent, to)
+        if self._discount is not None:
+            self._discount.pull(-cotangent * self.field.dat.data_ro, to)
+        return self.operator.pull(-cotangent, to) - self.discount * cotangent + to.of_state()
+
+    def pull_obstacle(self, cotangent: np.ndarray, to: Sensitivity) -> None:
+        if self._obstacle is not None:
+            self._obstacle.pull(cotangent, to)
 
     def close_loops(self, values: np.ndarray, entered: float) -> float:
         return entered

@@ -14,6 +14,7 @@ from ..discrete.parallel import total
 from ..discrete.space import require_field
 from ..equations.conditions import BoundaryConditions
 from ..generator import Generator
+from ..gradients.arguments import undifferentiated
 from ..models.arguments import (
     checked_clock,
     checked_order,
@@ -31,6 +32,7 @@ from .solutions import ErgodicSolution, HorizonSolution
 from .system import GameSystem
 
 
+@undifferentiated
 def solve_mfg(
     generator: Generator,
     rho0: Function,
@@ -96,6 +98,7 @@ def solve_mfg(
         return run.solve(game, lambda state, *report: _horizon_solution(game, state, *report))
 
 
+@undifferentiated
 def solve_ergodic_mfg(
     generator: Generator,
     coupling: Data = 0,

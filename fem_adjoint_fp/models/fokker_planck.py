@@ -4,6 +4,7 @@ from typing import Any
 
 import ufl
 from firedrake import Constant, Function
+from pyadjoint import no_annotations
 
 from ..boundary import Condition, Conditions
 from ..coefficients import Data
@@ -53,7 +54,9 @@ class FokkerPlanck(Model):
     """
 
     _KIND = "FokkerPlanck"
+    _HAS_GRADIENT = True
 
+    @no_annotations
     def __init__(
         self,
         generator: Generator,
@@ -91,6 +94,7 @@ class FokkerPlanck(Model):
             else ControlledRungeKutta([density], t, BY_ORDER[order]),
             order,
             tolerance=tolerance,
+            arguments=(generator, u, bcs, source),
         )
         self._controller.given.add(bcs)
         self._controller.given.fix("max_density", given_bound)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, Function
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..boundary import Conditions
@@ -72,6 +73,7 @@ class ForwardForwardMFG(Model):
 
     _KIND = "ForwardForwardMFG"
 
+    @no_annotations
     def __init__(
         self,
         generator: Generator,
@@ -110,6 +112,7 @@ class ForwardForwardMFG(Model):
             _WaveLimited(integrator, _Waves(operator, coupling, cost.term, t)),
             order,
             tolerance=tolerance,
+            arguments=(generator, coupling, bcs, source, value_bcs),
         )
         self._controller.given.add(bcs)
         self._controller.given.add(value_bcs)

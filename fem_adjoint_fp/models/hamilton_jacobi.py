@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 from firedrake import Constant, Function
+from pyadjoint import no_annotations
 
 from ..boundary import Conditions
 from ..coefficients import Data
@@ -82,7 +83,9 @@ class HamiltonJacobi(Model):
     """
 
     _KIND = "HamiltonJacobi"
+    _HAS_GRADIENT = True
 
+    @no_annotations
     def __init__(
         self,
         generator: Generator,
@@ -110,5 +113,6 @@ class HamiltonJacobi(Model):
             else ControlledRungeKutta([value], t, BY_ORDER[value.order]),
             value.order,
             tolerance=tolerance,
+            arguments=(generator, bcs, source, rho, discount, obstacle),
         )
         self._controller.given.add(bcs)

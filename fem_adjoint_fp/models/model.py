@@ -1,15 +1,17 @@
 """What every stepping model offers. Its controller, its runner and its restart do the work."""
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from firedrake import Function
+from firedrake import Function, assemble
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..discrete.parallel import total
 from ..equations.density import DensityEquation
+from ..gradients.runs import Plan, TapedModel
 from ..output.checkpoint import Checkpoint
 from ..output.files import FilePath
 from ..output.table import budget_columns, range_columns
@@ -36,6 +38,7 @@ class Model:
     """
 
     _KIND: ClassVar[str]  # in checkpoints, so it never changes
+    _HAS_GRADIENT: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Model:
         subcycling: bool = False,
         *,
         tolerance: float = 1e-3,
+        arguments: Sequence[Any] = (),
     ) -> None:
         last = integrator.equations[-1]
         self._density = last if isinstance(last, DensityEquation) else None
@@ -51,6 +55,7 @@ class Model:
         self._controller = StepController(
             integrator, budget, subcycling, checked_tolerance(tolerance)
         )
+        self._tape = TapedModel(self._KIND, self._controller, arguments, self._HAS_GRADIENT)
         self._runner = Runner(self._controller)
         self._restart = Restart(self._KIND, self._controller, self._runner)
         self.t, self.order = integrator.clock, order
@@ -82,12 +87,17 @@ class Model:
     def mass(self) -> float:
         """∫ρ·weight dx. `mass` + sum(`outflow`.values()) - `produced` stays constant."""
         density = self._require_density()
+        if annotate_tape():
+            return assemble(density.field * density.operator.edges.dx)
         return total(self.comm, density.mass * density.field.dat.data_ro)
 
     @property
     def outflow(self) -> dict[str, float]:
         """The mass that has left through each boundary with a condition; negative for an inflow."""
-        return self._require_density().budget.outflow
+        outflow = self._require_density().budget.outflow
+        if annotate_tape():
+            return {label: self._tape.total(label, mass) for label, mass in outflow.items()}
+        return outflow
 
     @outflow.setter
     def outflow(self, outflow: dict[str, float]) -> None:
@@ -97,13 +107,16 @@ class Model:
     def outflow_rate(self) -> dict[str, float]:
         """How fast each `outflow` grows now. From a mass of 1, it is the exit time's density."""
         density = self._require_density()
-        self._controller.refresh()
-        return density.outflow_rates()
+        with stop_annotating():
+            self._controller.refresh()
+            rates = density.outflow_rates()
+        taped = self._tape.without_gradient("outflow_rate", [*rates.values()])
+        return dict(zip(rates, taped, strict=True))
 
     @property
     def produced(self) -> float:
         """The mass that the source and any restarts have added."""
-        return self._require_density().budget.produced
+        return self._tape.total(None, self._require_density().budget.produced)
 
     @produced.setter
     def produced(self, produced: float) -> None:
@@ -115,7 +128,11 @@ class Model:
         Raises:
             StepError, ConvergenceError: The step failed, and nothing has changed.
         """
-        return self._controller.advance(None if dt is None else require_positive(dt, "dt"))
+        given, dt = [dt], None if dt is None else require_positive(dt, "dt")
+        with self._tape.steps(Plan(dt, given=given), None) as after_step:
+            step = self._controller.advance(dt)
+            after_step()
+        return step
 
     def run(
         self,
@@ -145,7 +162,7 @@ class Model:
         """
         if not self.time <= (end := as_number(t_end)) < np.inf:
             raise ValueError(f"t_end must be a finite time, at least {self.time:g}; got {t_end!r}")
-        samples = require_count(samples, "samples")
+        samples, given = require_count(samples, "samples"), (t_end, dt)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the model, not {callback!r}")
         if callback is not None:
@@ -160,14 +177,18 @@ class Model:
         recorder = None if output is None else self._runner.recorder(output, overwrite, schedule)
         file = None if checkpoint is None else self._restart.claim(checkpoint, overwrite)
         save = None if file is None else lambda: self._write(file)
-        if self._runner.follow(
-            schedule,
-            dt,
-            after_step=lambda: callback is None or callback(self),
-            recorder=recorder,
-            sample=lambda: (self.fields(), self.statistics()),
-            save=save,
-        ):
+        plan = Plan(dt, schedule.times_from(schedule.start), given)
+        turn = None if callback is None else partial(callback, self)
+        with self._tape.steps(plan, turn) as after_step:
+            is_interrupted = self._runner.follow(
+                schedule,
+                dt,
+                after_step=after_step,
+                recorder=recorder,
+                sample=lambda: (self.fields(), self.statistics()),
+                save=save,
+            )
+        if is_interrupted:
             raise KeyboardInterrupt(f"stopped at t = {self.time:.6g}; the state is saved in {file}")
 
     def stop(self) -> None:
@@ -178,9 +199,11 @@ class Model:
         """The fields that `run` writes, by name, at the present time."""
         if self._density is None:
             return {"value function": self._controller.equations[-1].field}
-        self._controller.refresh()
-        fields = {"density": self._density.field, "velocity": self._density.velocity()}
-        return fields | self._state()
+        with stop_annotating():
+            self._controller.refresh()
+            velocity = self._density.velocity()
+        self._tape.without_gradient("the velocity in fields()", [velocity])
+        return {"density": self._density.field, "velocity": velocity} | self._state()
 
     def statistics(self) -> dict[str, float]:
         """The row that `run` writes to the CSV table, at the present time."""
@@ -190,6 +213,7 @@ class Model:
         produced = self.produced if len(self._density.budget.labels) > len(self.outflow) else None
         return budget_columns(self.mass, self.outflow, produced) | extremes
 
+    @no_annotations
     def save(self, path: FilePath, overwrite: bool = False) -> None:
         """Write a checkpoint to `path`. Without `overwrite`, it replaces only this model's own."""
         self._write(self._restart.claim(path, checked_flag(overwrite, "overwrite")))
@@ -200,9 +224,13 @@ class Model:
         Raises:
             ValueError: It is damaged, or of another model or mesh. Nothing has changed.
         """
-        if not isinstance(checkpoint, Checkpoint):
-            checkpoint = Checkpoint(checkpoint, self.comm)
-        self._restart.read(checkpoint, self._state(), self.metadata)
+        with stop_annotating():
+            if not isinstance(checkpoint, Checkpoint):
+                checkpoint = Checkpoint(checkpoint, self.comm)
+            self._restart.read(checkpoint, self._state(), self.metadata)
+        if annotate_tape():  # What they held before has no more effect.
+            for field in self._tape.fields:
+                field.create_block_variable()
 
     def semi_discrete(self) -> SemiDiscrete:
         """The system of ODEs in the vertex values, for any other integrator."""

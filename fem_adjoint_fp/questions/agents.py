@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
+from pyadjoint import no_annotations
 
 from ..boundary import Conditions
 from ..coefficients import Data
@@ -12,9 +13,11 @@ from ..discrete.chain import Chain, TooManyTraps
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
 from ..generator import Generator
+from ..gradients.correction import CorrectionTranspose
 from ..models.arguments import checked_order, require_generator, require_value_function
 
 _DEFAULTS = SolverOptions()
@@ -26,6 +29,7 @@ class Agents:
 
     is_balanced = False  # whether the last `rates` keep the balance of a gradient on all edges
 
+    @no_annotations
     def __init__(
         self,
         question: str,
@@ -58,6 +62,13 @@ class Agents:
             self.equation.comm,
         )
 
+    def refresh(self) -> None:
+        """Follow a change of the data."""
+        self.equation.refresh()
+        self.equation.correction.follow(None)
+        for name in ("is_noiseless", "_balanced"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def chain(self) -> Chain:
         edges = self.operator.edges
@@ -76,9 +87,29 @@ class Agents:
         correction.follow(density)
         if self.order == 1:
             return correction.rates
-        # Without noise a checkerboard is stationary too. This trace of viscosity, O(h²), damps it.
-        trace = 0.1 * self.operator.edges.relative_size**2
-        return self.operator.accurate_rates((1 - trace) * correction.trust)
+        return self.operator.accurate_rates(self._most_trust * correction.trust)
+
+    def pull_rates(
+        self, cotangent: np.ndarray, to: Sensitivity, density: np.ndarray | None = None
+    ) -> np.ndarray | float:
+        """Pull back a cotangent of the incoming `rates` for `density`, and return that of it."""
+        if self.is_balanced:
+            with self.operator.transposed(to) as transpose:
+                transpose.fitted(cotangent, True)
+            return 0.0
+        correction = CorrectionTranspose(self.equation, to)
+        of_density = correction.rates(cotangent, density, self._most_trust)
+        correction.finish()
+        return of_density
+
+    @property
+    def rates_follow_density(self) -> bool:
+        return not (self.is_balanced or self.equation.correction.is_idle)
+
+    @property
+    def _most_trust(self) -> float:
+        """Without noise a checkerboard is stationary too. A viscosity of O(h²) damps it."""
+        return 1 - 0.1 * self.operator.edges.relative_size**2
 
     @cached_property
     def _balanced(self) -> Any:

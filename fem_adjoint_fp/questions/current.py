@@ -6,10 +6,12 @@ from firedrake import Function, VectorFunctionSpace
 from ..boundary import Conditions
 from ..discrete.space import require_field
 from ..generator import Generator
+from ..gradients.arguments import undifferentiated
 from ..models.arguments import require_density, require_generator
 from .agents import Agents
 
 
+@undifferentiated
 def current(
     generator: Generator,
     rho: Function,

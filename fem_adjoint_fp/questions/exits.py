@@ -5,16 +5,22 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
+from pyadjoint import no_annotations
+from ufl.core.expr import Expr
 
 from ..boundary import Absorbing, Where
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest
 from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
+from ..discrete.watch import inputs_in
 from ..equations.conditions import BoundaryConditions
 from ..equations.fluxes import FreeOutflow
 from ..generator import Generator
+from ..gradients.answers import Question, answer
+from ..gradients.density import DensityTranspose
 from .agents import Agents
-from .barriers import NOTICEABLE, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import NOTICEABLE, require_digits, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 Exits = Where | Absorbing | Iterable[Absorbing]
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
@@ -48,19 +54,7 @@ def exit_time(
     """
     options = SolverOptions(solver_parameters, options_prefix)
     agents = Agents("exit_time", generator, u, _absorbing(exits, "exits"), order, options)
-    ways, mass = _WaysOut(agents), agents.mass
-    if not anywhere(agents.comm, ways.is_lost):
-        time = ways.solve(mass, 0 * mass)
-        ways.warn_if_unfitted(time)
-    elif agents.is_noiseless:
-        # The scheme's own diffusion leads a few astray from everywhere. Count those who arrive.
-        chance = ways.solve(agents.equation.loss, 1.0 * ways.is_exit)
-        time = ways.solve(mass * chance, 0 * mass, is_checked=False) / np.maximum(chance, 0.5)
-        time[chance < 0.5] = np.inf
-    else:
-        ways.is_lost = agents.graph.reaching(ways.is_lost, ways.jumps)
-        time = np.where(ways.is_lost, np.inf, ways.solve(mass, 0 * mass))
-    return agents.field(time, "exit time")
+    return answer("exit_time", _Time(agents), generator, exits, u)
 
 
 def exit_probability(
@@ -93,16 +87,83 @@ def exit_probability(
     wanted, rest = _absorbing(exits, "exits"), _absorbing(others, "others")
     options = SolverOptions(solver_parameters, options_prefix)
     agents = Agents("exit_probability", generator, u, wanted + rest, order, options)
-    ways, equation = _WaysOut(agents), agents.equation
-    labels = BoundaryConditions(agents.V, wanted).labels
-    is_wanted, is_other = ways.marks(labels), ways.marks(set(equation.budget.outflow) - labels)
-    loss = equation.fluxes.summed(flux.loss * (flux.label in labels) for flux in equation.fluxes)
-    is_apart = (is_other | (equation.loss > loss) | equation.dirichlet) & ~is_wanted
-    theirs = BoundaryConditions(agents.V, rest).dirichlet
-    if not anywhere(agents.comm, is_apart | theirs & ~is_wanted):
-        raise ValueError("others hold nothing but what exits do; give each its own place")
-    given = is_wanted / np.maximum(1.0 * is_wanted + is_other, 1)
-    return agents.field(ways.solve(loss, given, highest=1), "exit probability")
+    return answer("exit_probability", _Chance(agents, wanted, rest), generator, wanted, rest, u)
+
+
+class _Expectation(Question):
+    """`_prices` are the cost of entering by each label, which is minus that of leaving."""
+
+    _ways: "_WaysOut"
+    _has_gradient = True
+
+    def __init__(self, agents: Agents, name: str) -> None:
+        self._agents, self.field = agents, Function(agents.V, name=name)
+        self.transpose = DensityTranspose(agents.equation)
+        self._prices = np.zeros(len(agents.equation.budget.labels))
+
+    def data(self) -> list[Expr]:
+        return [
+            item for item in inputs_in(*super().data()) if item is not self._agents.equation.field
+        ]
+
+    def pull(self, cotangent: np.ndarray, solution: np.ndarray, to: Sensitivity) -> None:
+        """The cotangent releases agents, and the gradient weighs their whole stay."""
+        agents, transpose = self._agents, self.transpose
+        if not self._has_gradient:
+            raise NotImplementedError(
+                "without noise, a gradient through a time that is infinite in places is not "
+                "implemented; give some viscosity"
+            )
+        stay, solution = agents.chain.forward(cotangent), np.where(solution < np.inf, solution, 0)
+        if transpose.rates_matter(to):
+            require_digits(agents, agents.operator.rates, stay, solution)
+            self._ways.pull(transpose.of_rates(stay, solution), to)
+        agents.equation.field.dat.data_wo[:] = stay
+        transpose.pull_fluxes(stay, solution, self._prices, to)
+
+
+class _Time(_Expectation):
+    def __init__(self, agents: Agents) -> None:
+        super().__init__(agents, "exit time")
+
+    def solve(self) -> np.ndarray:
+        agents, mass = self._agents, self._agents.mass
+        self._ways = ways = _WaysOut(agents)
+        self._has_gradient = True
+        if not anywhere(agents.comm, ways.is_lost):
+            time = ways.solve(mass, 0 * mass)
+            ways.warn_if_unfitted(time)
+            return time
+        if agents.is_noiseless:
+            # The scheme's own diffusion leads a few astray from everywhere. Count those who arrive.
+            self._has_gradient = False
+            chance = ways.solve(agents.equation.loss, 1.0 * ways.is_exit)
+            time = ways.solve(mass * chance, 0 * mass, is_checked=False) / np.maximum(chance, 0.5)
+            return np.where(chance < 0.5, np.inf, time)
+        ways.is_lost = agents.graph.reaching(ways.is_lost, ways.jumps)
+        return np.where(ways.is_lost, np.inf, ways.solve(mass, 0 * mass))
+
+
+class _Chance(_Expectation):
+    @no_annotations
+    def __init__(self, agents: Agents, wanted: list[Absorbing], rest: list[Absorbing]) -> None:
+        super().__init__(agents, "exit probability")
+        self._labels = BoundaryConditions(agents.V, wanted).labels
+        self._theirs = BoundaryConditions(agents.V, rest).dirichlet
+        self._prices -= [label in self._labels for label in agents.equation.budget.labels]
+
+    def solve(self) -> np.ndarray:
+        agents, equation, labels = self._agents, self._agents.equation, self._labels
+        self._ways = ways = _WaysOut(agents)
+        is_wanted, is_other = ways.marks(labels), ways.marks(set(equation.budget.outflow) - labels)
+        loss = equation.fluxes.summed(
+            flux.loss * (flux.label in labels) for flux in equation.fluxes
+        )
+        is_apart = (is_other | (equation.loss > loss) | equation.dirichlet) & ~is_wanted
+        if not anywhere(agents.comm, is_apart | self._theirs & ~is_wanted):
+            raise ValueError("others hold nothing but what exits do; give each its own place")
+        given = is_wanted / np.maximum(1.0 * is_wanted + is_other, 1)
+        return ways.solve(loss, given, highest=1)
 
 
 class _WaysOut:
@@ -110,6 +171,8 @@ class _WaysOut:
 
     def __init__(self, agents: Agents) -> None:
         self._agents, equation, graph = agents, agents.equation, agents.graph
+        equation.field.dat.data_wo[:] = 1
+        agents.refresh()
         self.is_exit = self.marks(equation.budget.outflow)
         rates = agents.operator.rates
         self.jumps = (rates.outgoing > 0) & ~graph.at_start(self.is_exit)
@@ -164,6 +227,7 @@ class _WaysOut:
         safe = agents.operator.discretization.reversible() if agents.is_balanced else None
         safe = safe or agents.operator.rates
         solution = unlimited = solve(rates)
+        self._monotone_shares: np.ndarray | None = None
         while agents.order == 2:
             broken = is_broken(solution)
             if not anywhere(agents.comm, broken & (is_monotone == 0)):
@@ -172,11 +236,21 @@ class _WaysOut:
             for _ in range(rings):
                 is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
             rings += 1
-            solution = solve(rates.toward(safe, -graph.least_of_ends(-is_monotone)))
+            self._monotone_shares = -graph.least_of_ends(-is_monotone)
+            solution = solve(rates.toward(safe, self._monotone_shares))
         change, size = (agents.equation.size(part) for part in (solution - unlimited, solution))
         if not (change <= NOTICEABLE * size or agents.is_noiseless):
             warn_of_coarse_mesh()
         return solution
+
+    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> None:
+        """Pull back a cotangent of the incoming rates of the last solve."""
+        agents, shares = self._agents, self._monotone_shares
+        if shares is not None and not agents.is_balanced:
+            with agents.operator.transposed(to) as transpose:
+                transpose.monotone(shares * cotangent)
+            cotangent = (1 - shares) * cotangent
+        agents.pull_rates(cotangent, to)
 
     def warn_if_unfitted(self, time: np.ndarray) -> None:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass

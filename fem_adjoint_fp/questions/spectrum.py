@@ -14,6 +14,7 @@ from ..discrete.matrices import Shell
 from ..discrete.parallel import anywhere, largest, total
 from ..discrete.resolution import AccuracyWarning
 from ..generator import Generator
+from ..gradients.arguments import undifferentiated
 from ..models.arguments import require_count
 from .agents import Agents
 from .barriers import warn_if_barrier_is_unfitted
@@ -40,6 +41,7 @@ class Spectrum:
     observables: list[Function]
 
 
+@undifferentiated
 def spectrum(
     generator: Generator,
     count: int,
@@ -144,7 +146,7 @@ class _Modes:
                 "rounding decides these rates, as it does where the drift sweeps everyone out "
                 "against very little noise; run FokkerPlanck to see how the density decays",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         # Keep whole each group of rates that are equal or conjugate.
         gaps = np.abs(np.diff(rates.real)) > _SAME * np.abs(rates.real[1:])

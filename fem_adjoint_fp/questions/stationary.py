@@ -11,11 +11,14 @@ from ..discrete.chain import TooManyTraps
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
 from ..equations.density import is_negative
 from ..errors import NegativeDensity
 from ..generator import Generator
+from ..gradients.answers import Question, answer
+from ..gradients.density import DensityTranspose, fixed_point
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import require_digits, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 _MOST_ITERATIONS = 200
 _MOST_REFITS = 12
@@ -62,26 +65,67 @@ def stationary_density(
     """
     options = SolverOptions(solver_parameters, options_prefix)
     agents = Agents("stationary_density", generator, u, bcs, order, options, source)
-    equation, comm = agents.equation, agents.comm
-    for _ in range(_MOST_ITERATIONS):
-        density = _settled(agents)
-        change = largest(comm, np.abs(density - equation.field.dat.data_ro))
-        equation.field.dat.data_wo[:] = density
-        if not equation.is_nonlinear or change <= _SETTLED * largest(comm, density):
-            return equation.field
-        equation.refresh()
-    raise ConvergenceError(
-        "the source depends on rho, and the iteration for it did not settle; run FokkerPlanck with "
-        "implicit=True until the density does"
-    )
+    return answer("stationary_density", _Stationary(agents), generator, u, bcs, source)
 
 
-def _settled(agents: Agents) -> np.ndarray:
+class _Stationary(Question):
+    _rates: Rates | None  # of the last solve; None for a Gibbs density
+
+    def __init__(self, agents: Agents) -> None:
+        self._agents, self.field = agents, agents.equation.field
+        self.transpose = DensityTranspose(agents.equation)
+
+    def solve(self) -> np.ndarray:
+        agents, equation, comm = self._agents, self._agents.equation, self._agents.comm
+        self.field.dat.data_wo[:] = 1
+        for _ in range(_MOST_ITERATIONS):
+            agents.refresh()
+            gibbs = _in_detailed_balance(agents)
+            density, self._rates = (gibbs, None) if gibbs is not None else _settled(agents)
+            change = largest(comm, np.abs(density - self.field.dat.data_ro))
+            self.field.dat.data_wo[:] = density
+            if not equation.is_nonlinear or change <= _SETTLED * largest(comm, density):
+                return density
+        raise ConvergenceError(
+            "the source depends on rho, and the iteration for it did not settle; run FokkerPlanck "
+            "with implicit=True until the density does"
+        )
+
+    def pull(self, cotangent: np.ndarray, density: np.ndarray, to: Sensitivity) -> None:
+        agents, equation, transpose = self._agents, self._agents.equation, self.transpose
+        scheme, comm, mass = agents.operator.discretization, agents.comm, agents.mass
+        rates, prices = self._rates or scheme.fitted(), np.zeros(len(equation.budget.labels))
+        assert rates is not None
+        agents.chain.set(rates, *equation.exits(rates))
+        rest = agents.chain.forward(0 * mass, closed=1) if agents.chain.closed else None
+
+        def through(feedback: np.ndarray, to: Sensitivity) -> tuple[np.ndarray, ...]:
+            right = cotangent + feedback
+            if rest is not None:  # The mass stays 1.
+                right = right - total(comm, right * rest) / total(comm, mass * rest) * mass
+            worth, again = transpose.with_exits(agents.chain.backward(right), prices)
+            feedback = transpose.pull_fluxes(density, worth, again, to) + to.of_state() + 0 * mass
+            if self._rates is not None and (follows or transpose.rates_matter(to)):
+                feedback += agents.pull_rates(transpose.of_rates(density, worth), to, density)
+            return feedback, worth, right + transpose.gain(rates, worth, again)
+
+        follows = self._rates is not None and agents.rates_follow_density and scheme.has_gradient
+        feedback = 0 * mass
+        if follows or equation.is_nonlinear:
+            trial = to.of_state_alone()
+            feedback = fixed_point(comm, lambda last: through(last, trial)[0], feedback, 1e-6)
+        _, worth, of_given = through(feedback, to)
+        transpose.boundary.pull(of_given, to)
+        if transpose.rates_matter(to):
+            require_digits(agents, rates, density, worth)
+            if self._rates is None:
+                with agents.operator.transposed(to) as transposed:
+                    transposed.fitted(transpose.of_rates(density, worth), False)
+
+
+def _settled(agents: Agents) -> tuple[np.ndarray, Rates]:
     """The rates of order 2 depend on where the drift carries the density, so they are refitted."""
     comm = agents.comm
-
-    if (density := _in_detailed_balance(agents)) is not None:
-        return density
     density = _solve(agents, rates := agents.rates())
     for _ in range(_MOST_REFITS):
         if agents.is_balanced or not agents.equation.correction.follow(np.abs(density)):
@@ -97,7 +141,7 @@ def _settled(agents: Agents) -> np.ndarray:
         raise NegativeDensity(lowest)
     if agents.chain.wells > agents.chain.closed:
         warn_if_barrier_is_unfitted(agents, density)
-    return np.abs(density)  # of rounding
+    return np.abs(density), rates  # abs: of rounding
 
 
 def _in_detailed_balance(agents: Agents) -> np.ndarray | None:

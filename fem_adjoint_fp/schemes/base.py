@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,6 +13,7 @@ from ufl.core.expr import Expr
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
 from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import data_in
 from ..hamiltonian import Hamiltonian
 
@@ -87,6 +89,13 @@ class ValueOperator(ABC):
     def noise_rates(self) -> np.ndarray | None:
         """Positive on the edges along which there is noise."""
 
+    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> np.ndarray:
+        """Pull a cotangent of `evaluate` back to the data, and return its part in u's slopes."""
+        raise NotImplementedError(
+            "a gradient through a value function needs fp.EdgeViscosity() at order 2; both are "
+            "the defaults"
+        )
+
 
 class Discretization:
     """A monotone generator: a UFL 1-form, and any jumps added to it.
@@ -106,6 +115,7 @@ class Discretization:
     """
 
     watched: tuple[Expr, ...] = ()  # data that the rates follow, besides those of D_pH and ε
+    has_gradient = False  # whether it defines `transpose`
 
     def __init__(self, problem: Problem, form: ufl.Form, edges: Edges | None = None) -> None:
         self.problem = problem
@@ -137,6 +147,16 @@ class Discretization:
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         """The form's `rates` where an edge's `trust` is 1, nearing the `monotone` ones at 0."""
         raise NotImplementedError("a scheme of order 2 must define its accurate rates")
+
+    def transpose(self, rates: Rates, to: Sensitivity) -> Any:
+        """What pulls cotangents of all its rates back to the data, given the form's `rates`."""
+        raise NotImplementedError(
+            "a gradient in the data of a generator needs fp.EdgeViscosity(), the default scheme"
+        )
+
+    def fitted(self) -> Rates | None:
+        """Consistent rates with the equilibrium of `reversible`, which need not be monotone."""
+        return None
 
     def carried(self, density: np.ndarray | None) -> np.ndarray | None:
         """The share of each edge's trust that `density` leaves, or else one in balance does.

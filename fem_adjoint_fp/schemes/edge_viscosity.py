@@ -19,8 +19,10 @@ from ..discrete.edges import Collector
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from ..discrete.resolution import AccuracyWarning
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
+from .edge_transpose import RatesTranspose
 from .fitting import Fitting
 from .godunov.value_operator import Godunov
 
@@ -50,47 +52,64 @@ class EdgeViscosity(Scheme):
 
 
 class _EdgeViscosity(Discretization):
-    _is_checked = False
+    has_gradient, _is_checked = True, False
+    _probed_viscosity: np.ndarray | float = 0.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
         probes = self._probes()
-        self._probed_entries = self._largest_entries(probes) if probes else None
+        self.probed_entries = self._largest_entries(probes) if probes else None
 
     def assembler(self, adjoint: ufl.Form) -> Callable[[], np.ndarray]:
-        self._galerkin = self.edges.assembler(-adjoint)
-        return self._galerkin
+        self.galerkin = self.edges.assembler(-adjoint)
+        return self.galerkin
 
     def monotone(self, rates: Rates) -> Rates:
-        if self._fitting is not None:
+        if self.fitting is not None:
             self._diffusion_entries()
-            self._fitting.refresh(self._galerkin.pairs, self._stiffness[0].pairs)
-            rates = self._fitting.rates
+            self.fitting.refresh(self.galerkin.pairs, self.stiffness.pairs)
+            rates = self.fitting.rates
         # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
         # wherever an angle is obtuse.
-        viscosity = np.maximum(-np.minimum(rates.incoming, rates.outgoing), 0)
-        if self._probed_entries is not None:
-            entries = self._probed_entries()
-            viscosity = np.maximum(viscosity, np.maximum(entries, rates.graph.reversed(entries)))
-        return rates.plus(viscosity)
+        if self.probed_entries is not None:
+            entries = self.probed_entries()
+            self._probed_viscosity = np.maximum(entries, rates.graph.reversed(entries))
+        return rates.plus(np.maximum(*self.viscosities(rates)))
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         # The viscosity that repairs the diffusion's signs is no small error: it always goes back.
-        fitting = self._fitting
+        fitting = self.fitting
         rates = rates if fitting is None else fitting.rates
-        repair = self._diffusion_entries() if fitting is None else fitting.wrong_signs()
-        kept = (1 - trust) * np.maximum(monotone.outgoing - rates.outgoing - repair, 0)
+        kept = (1 - trust) * np.maximum(monotone.outgoing - rates.outgoing - self.repair(), 0)
         rates = rates if fitting is None else fitting.trusting(trust)
         return rates.plus((kept + rates.graph.reversed(kept)) / 2)
 
+    def transpose(self, rates: Rates, to: Sensitivity) -> RatesTranspose:
+        return RatesTranspose(self, rates, to)
+
+    def fitted(self) -> Rates | None:
+        return None if self.fitting is None else self.fitting.everywhere()
+
+    def viscosities(self, rates: Rates) -> tuple[np.ndarray, np.ndarray | float]:
+        """What makes `rates` monotone, and what the waves ask for."""
+        return np.maximum(-np.minimum(rates.incoming, rates.outgoing), 0), self._probed_viscosity
+
+    def repair(self) -> np.ndarray:
+        """The viscosity that mends the diffusion's signs."""
+        return self._diffusion_entries() if self.fitting is None else self.fitting.wrong_signs()
+
+    @property
+    def stiffness(self) -> Collector:
+        return self._stiffness[0]
+
     def carried(self, density: np.ndarray | None) -> np.ndarray | None:
-        return None if self._fitting is None else self._fitting.carried(density)
+        return None if self.fitting is None else self.fitting.carried(density)
 
     def reversible(self) -> Rates | None:
-        return None if self._fitting is None else self._fitting.reversible()
+        return None if self.fitting is None else self.fitting.reversible()
 
     def balanced(self) -> Rates | None:
-        return None if self._fitting is None else self._fitting.balanced()
+        return None if self.fitting is None else self.fitting.balanced()
 
     def check_order(self, order: int) -> None:
         if order == 2 or self._is_checked or isinstance(self.problem.viscosity, ufl.classes.Zero):
@@ -101,7 +120,7 @@ class _EdgeViscosity(Discretization):
             return
         true, added = (
             edges.comm.allreduce(edges.vectors.T * weights @ edges.vectors)
-            for weights in (-self._stiffness[0](), repair)
+            for weights in (-self.stiffness(), repair)
         )
         floor = 1e-9 * np.trace(true) * np.eye(len(true))
         if np.linalg.eigvalsh(added - _NOTICEABLE * true - floor)[-1] > 0:
@@ -120,13 +139,13 @@ class _EdgeViscosity(Discretization):
         return Godunov(problem)
 
     @cached_property
-    def _fitting(self) -> Fitting | None:
+    def fitting(self) -> Fitting | None:
         """Waves, and a game's Newton iteration, need the added rates to be symmetric."""
         problem = self.problem
         parts = problem.viscosity, problem.hamiltonian.gradient(ufl.grad(problem.u))
         if any(isinstance(part, ufl.classes.Zero) for part in parts):
             return None
-        return None if problem.is_game or self._probed_entries else Fitting(problem)
+        return None if problem.is_game or self.probed_entries else Fitting(problem)
 
     def _probes(self) -> list[Expr]:
         """The speeds of waves, which the viscosity must also bound."""
@@ -145,7 +164,7 @@ class _EdgeViscosity(Discretization):
                 probes.append(-_JAM_MARGIN * flux / (problem.max_density - near))
         return probes
 
-    def _largest_entries(self, probes: list[Expr]) -> Callable[[], np.ndarray]:
+    def _largest_entries(self, probes: list[Expr]) -> Collector:
         """Assembles a bound on the Galerkin entries that any of the probes would give."""
         terms = []
         for j, hat_gradient in enumerate(cells.hat_gradients(self.edges.mesh)):

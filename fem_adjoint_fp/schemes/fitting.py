@@ -18,59 +18,82 @@ from ..discrete.edges import Edges
 from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
 from ..discrete.sampling import at_point, cell_values, composite_rule, varies
+from ..discrete.space import Integral
 from .base import Problem
 
 # Each share falls from 1 to 0 between this value and twice it.
 _TURNING = 0.5  # the curl of the drift, over its strain
 _HOPELESS = 40  # a Péclet number at which e⁻ᴾ is lost to rounding
-_RESOLVED = 0.2  # one at which fitting adds 0.3% to the diffusion
+RESOLVED = 0.2  # one at which fitting adds 0.3% to the diffusion
 _HARMFUL = 0.25  # the share of the diffusion that it takes away, on edges of negative conductance
 # The net flux over the drift's, from which on a density counts as carried and not as balanced.
-_CARRIED = 0.35
-_STEADY = 0.25  # the change of a density, over that which its drift alone would make
+CARRIED = 0.35
+STEADY = 0.25  # the change of a density, over that which its drift alone would make
 _JUMP = 5  # the ratio of two neighbours' Péclet numbers from which the density is not smooth
+FINITE = 1e100
 
 
 class Fitting:
-    """Call `refresh` with the entries of each cell, in the order of the pairs of `Edges`."""
+    """Call `refresh` with the entries of each cell, in the order of the pairs of `Edges`.
+
+    Attributes:
+        shares: How far each cell is fitted in `rates`.
+        blurring: 1 in the cells whose fitting adds a noticeable diffusion.
+        is_torn: Whether any such cell is fitted, so that the rates of order 2 follow the density.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._edges = edges = problem.edges
-        self._graph, self._pairs = edges.graph, _signed_pairs(edges.dimension)
-        self._samples = cell_values(ufl.as_vector(_cell_numbers(problem)), edges.mesh)
+        self._graph, self.pairs = edges.graph, _signed_pairs(edges.dimension)
+        self._numbers = _cell_numbers(problem)
+        self._samples = cell_values(ufl.as_vector(self._numbers), edges.mesh)
 
     def refresh(self, galerkin: np.ndarray, stiffness: np.ndarray) -> None:
-        shape, samples = (-1, self._pairs.shape[1]), self._samples()
+        shape, samples = (-1, self.pairs.shape[1]), self._samples()
         peclets, resistances = np.split(samples[:, 1:], 2, axis=1)
-        conductances = -stiffness.reshape(shape)
-        self._conductance = self._graph.collect(conductances.ravel())
-        self._convection = galerkin.reshape(shape) - conductances
+        self.peclets, conductances = peclets, -stiffness.reshape(shape)
+        self.conductance = self._graph.collect(conductances.ravel())
+        self.convection = galerkin.reshape(shape) - conductances
         with np.errstate(all="ignore"):
-            self._flows = conductances * (peclets @ self._pairs)
+            self.flows = conductances * (peclets @ self.pairs)
             steepest = np.abs(peclets).max(axis=1, initial=0)
             self._straight, self._harmless = _fade(samples[:, 0] / _TURNING), np.ones_like(steepest)
-            if anywhere(self._graph.comm, self._conductance < 0):
+            if anywhere(self._graph.comm, self.conductance < 0):
                 losses = resistances * peclets**2 / (12 + 2 * np.abs(peclets))
                 self._harmless = np.nan_to_num(_fade(self._harm(losses) / _HARMFUL))
-        self._shares = np.nan_to_num(self._straight * self._harmless * _fade(steepest / _HOPELESS))
-        self._blurring = np.nan_to_num(1 - _fade(steepest / _RESOLVED))
-        self._flows[~np.isfinite(self._flows)] = 0
-        self.rates, self._flow = self._blend(self._shares)
-        self._is_torn = anywhere(self._graph.comm, self._shares * self._blurring > 0)
-        if self._is_torn:
-            self._blurring[self._beside_jumps(steepest)] = 0
-        self.__dict__.pop("_unfitted", None)
+        self.shares = np.nan_to_num(self._straight * self._harmless * _fade(steepest / _HOPELESS))
+        self.blurring = np.nan_to_num(1 - _fade(steepest / RESOLVED))
+        self.flows[~np.isfinite(self.flows)] = 0
+        self.rates, self._flow = self._blend(self.shares)
+        self.is_torn = anywhere(self._graph.comm, self.shares * self.blurring > 0)
+        if self.is_torn:
+            self.blurring[self._beside_jumps(steepest)] = 0
+        self.__dict__.pop("unfitted", None)
 
     def trusting(self, trust: np.ndarray) -> Rates:
         """Galerkin's rates as far as edges have `trust`, but where fitting costs no accuracy."""
-        if not self._is_torn:
+        if not self.is_torn:
             return self.rates
-        in_cells = self._graph.spread(trust)[: self._edges.cell_pairs].reshape(self._flows.shape)
-        return self._blend(self._shares * (1 - self._blurring * in_cells.mean(axis=1)))[0]
+        trusted = self.in_cells(trust).mean(axis=1)
+        return self._blend(self.shares * (1 - self.blurring * trusted))[0]
+
+    @cached_property
+    def finite_peclets(self) -> Integral:
+        numbers = self._numbers[1 : 1 + len(self.pairs)]
+        finite = [ufl.conditional(ufl.lt(abs(number), FINITE), number, 0) for number in numbers]
+        return cell_values(ufl.as_vector(finite), self._edges.mesh)
+
+    def in_cells(self, edge_values: np.ndarray) -> np.ndarray:
+        pairs = self._graph.spread(edge_values)[: self._edges.cell_pairs]
+        return pairs.reshape(self.flows.shape)
+
+    def everywhere(self) -> Rates:
+        """Fitted in all cells, whatever the signs."""
+        return self._blend(np.ones(len(self.flows)))[0]
 
     def reversible(self) -> Rates:
         """Fitted on all edges of positive conductance, and 0 on the others."""
-        flow, conductance = self._graph.collect(self._flows.ravel()), self._conductance
+        flow, conductance = self._graph.collect(self.flows.ravel()), self.conductance
         is_kept = self._graph.reversed(conductance) + conductance > 0
         return Rates(self._graph, np.where(is_kept, np.abs(_fitted(conductance, flow)), 0))
 
@@ -80,7 +103,7 @@ class Fitting:
         They drop the harmful negative conductances, and thin the others by as much. That costs some
         per cent of the speed on steep slopes, where Galerkin's rates would cost a factor.
         """
-        graph, comm, conductance = self._graph, self._graph.comm, self._conductance
+        graph, comm, conductance = self._graph, self._graph.comm, self.conductance
         is_gradient = total(comm, ~(self._straight > 0)) < 0.05 * total(comm, len(self._straight))
         if not is_gradient or not anywhere(comm, self._harmless < 1):
             return None
@@ -91,51 +114,57 @@ class Fitting:
                 np.fmin(np.abs(graph.row_sums(spread) / graph.row_sums(kept * spread)), 1)
             )
         kept *= graph.at_start(thinning) * graph.at_end(thinning)
-        return Rates(graph, kept * _fitted(conductance, graph.collect(self._flows.ravel())))
+        self.kept_in_balance = kept
+        return Rates(graph, kept * _fitted(conductance, graph.collect(self.flows.ravel())))
 
     def wrong_signs(self) -> np.ndarray:
         """The part of the monotone scheme's viscosity that a negative conductance calls for."""
-        negative = np.maximum(-self._conductance, 0)
+        negative = np.maximum(-self.conductance, 0)
         return np.where(negative > 0, _fitted(negative, np.abs(self._flow)), 0)
 
     def carried(self, density: np.ndarray | None) -> np.ndarray:
         """1 on edges where the drift carries `density`, and 0 where noise holds it in balance."""
-        if density is None or not self._is_torn:
-            return self._unfitted
+        if density is None or not self.is_torn:
+            return self.unfitted
+        _, held, steady = self.balance(density)
+        if steady is not None:
+            held = np.maximum(held, self._graph.least_of_ends(steady))
+        return 1 - (1 - self.unfitted) * held
+
+    def balance(self, density: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Each vertex's net flux over its drift's, and how far that holds each edge in balance.
+
+        On intervals fitted rates are exact for any steady flux, so also how steady each vertex is.
+        """
         graph, rates = self._graph, self.rates
         local = graph.halo.extend(density)
         ratio = _net_share(graph.offsets, graph.columns, rates.incoming, rates.outgoing, local)
-        held = _fade(graph.least_of_ends(ratio) / _CARRIED)
-        if self._edges.dimension == 1:  # There fitted rates are exact for any steady flux.
-            rises = np.abs(graph.at_end(density) - graph.at_start(density))
-            moving = graph.row_sums(np.abs(rates.incoming - rates.outgoing) * rises) / 2
-            change = np.abs(rates.net_inflow(density))
-            change, moving = (
-                graph.row_sums(graph.at_end(part)) + part for part in (change, moving)
-            )
-            with np.errstate(all="ignore"):
-                held = np.fmax(
-                    held, graph.least_of_ends(_fade(np.fmin(change / moving / _STEADY, 2)))
-                )
-        return 1 - (1 - self._unfitted) * held
+        held = _fade(graph.least_of_ends(ratio) / CARRIED)
+        if self._edges.dimension > 1:
+            return ratio, held, None
+        rises = np.abs(graph.at_end(density) - graph.at_start(density))
+        moving = graph.row_sums(np.abs(rates.incoming - rates.outgoing) * rises) / 2
+        change = np.abs(rates.net_inflow(density))
+        change, moving = (graph.row_sums(graph.at_end(part)) + part for part in (change, moving))
+        with np.errstate(all="ignore"):
+            return ratio, held, _fade(np.fmin(change / moving / STEADY, 2))
 
     @cached_property
-    def _unfitted(self) -> np.ndarray:
-        return 1 - self._around_edges(self._shares)
+    def unfitted(self) -> np.ndarray:
+        return 1 - self._around_edges(self.shares)
 
     def _around_edges(self, in_cells: np.ndarray) -> np.ndarray:
         """The largest value of the cells around each edge."""
-        return self._graph.collect_largest(np.repeat(in_cells, self._pairs.shape[1]))
+        return self._graph.collect_largest(np.repeat(in_cells, self.pairs.shape[1]))
 
     def _at_corners(self, at_vertices: np.ndarray) -> np.ndarray:
         """The largest value at the vertices of each cell."""
-        pairs = self._graph.spread(self._graph.at_start(at_vertices))[: self._edges.cell_pairs]
-        return pairs.reshape(self._flows.shape).max(axis=1, initial=0)
+        return self.in_cells(self._graph.at_start(at_vertices)).max(axis=1, initial=0)
 
     def _harm(self, losses: np.ndarray) -> np.ndarray:
         """The share of the diffusion that fitting takes away, along the negative conductances."""
-        graph, negative = self._graph, np.maximum(-self._conductance, 0)
-        on_edges = graph.collect_largest((np.fmin(losses, 1e200) @ np.abs(self._pairs)).ravel())
+        graph, negative = self._graph, np.maximum(-self.conductance, 0)
+        on_edges = graph.collect_largest((np.fmin(losses, 1e200) @ np.abs(self.pairs)).ravel())
         return self._at_corners(graph.row_sums(negative * on_edges) / (2 * self._edges.mass))
 
     def _beside_jumps(self, peclets: np.ndarray) -> np.ndarray:
@@ -147,9 +176,9 @@ class Fitting:
     def _blend(self, shares: np.ndarray) -> tuple[Rates, np.ndarray]:
         """Cell by cell, since both kinds are consistent in each cell but not on each edge."""
         graph = self._graph
-        flow = graph.collect((shares[:, None] * self._flows).ravel())
-        rest = graph.collect(((1 - shares[:, None]) * self._convection).ravel())
-        return Rates(graph, rest + _fitted(self._conductance, flow)), flow
+        flow = graph.collect((shares[:, None] * self.flows).ravel())
+        rest = graph.collect(((1 - shares[:, None]) * self.convection).ravel())
+        return Rates(graph, rest + _fitted(self.conductance, flow)), flow
 
 
 def _fade(ratio: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """A generator's forms, assembled onto the edges of the mesh and kept current."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,6 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
 from ..discrete.watch import Watch
 from ..errors import StepError, UndefinedHamiltonian
@@ -24,6 +27,7 @@ class Operator:
     """A(u) as an array, and the `rates` of its linearization and of the adjoint of that."""
 
     rates: Rates  # from the first `refresh` on
+    form_rates: Rates  # the same without the added jumps
 
     def __init__(
         self, discretization: Discretization, adjoint: ufl.Form, viscosity: Viscosity
@@ -36,7 +40,8 @@ class Operator:
         self._adjoint = adjoint
         # A given drift does not depend on u, so its rates are assembled once.
         drift = problem.hamiltonian.gradient(ufl.grad(self.u))
-        self._watch = Watch(self.edges.comm, drift, problem.viscosity, *discretization.watched)
+        self.data = drift, problem.viscosity, *discretization.watched
+        self._watch = Watch(self.edges.comm, *self.data)
 
     def for_values(self, order: int) -> ValueOperator:
         self.discretization.check_order(order)
@@ -90,15 +95,22 @@ class Operator:
         if order == 1:
             return self.rates.outgoing
         share = np.maximum(self.discretization.roughness(), _LEAST_SHARE)
-        return self._form_rates.outgoing + self.edges.graph.at_start(share) * self._added_rates()
+        return self.form_rates.outgoing + self.edges.graph.at_start(share) * self._added_rates()
 
     def accurate_rates(self, trust: np.ndarray) -> Rates:
         """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
-        return self.discretization.accurate(self._form_rates, self.rates, trust)
+        return self.discretization.accurate(self.form_rates, self.rates, trust)
+
+    @contextmanager
+    def transposed(self, to: Sensitivity) -> Iterator[Any]:
+        """The scheme's `transpose`, for the present data."""
+        transpose = self.discretization.transpose(self.form_rates, to)
+        yield transpose
+        transpose.finish()
 
     def drift_rates(self) -> np.ndarray:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
-        rates = self._form_rates
+        rates = self.form_rates
         return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
 
     def noise_pace(self) -> float:
@@ -114,7 +126,7 @@ class Operator:
 
     def diffusion_rates(self) -> np.ndarray:
         """The lumped mass times the rate at which noise moves an agent, at each vertex."""
-        return self._form_rates.spreading()
+        return self.form_rates.spreading()
 
     def shortest_time(self, rates: np.ndarray, dirichlet: np.ndarray | None = None) -> float:
         """The least of lumped mass / `rates`, over the vertices without a Dirichlet condition."""
@@ -144,23 +156,26 @@ class Operator:
             frozen = Function(V)
             frozen.dat.data_wo[:] = offset / self.edges.mass
             form += frozen * TestFunction(V) * self.edges.dx
+        return form + self.discretization.jump_form(self.jump_weights())
+
+    def jump_weights(self) -> np.ndarray:
+        """The rates that the scheme adds to those of its form."""
+        added, graph = self._added_rates(), self.edges.graph
         # Where the added jumps cancel an entry, rounding in the assembly must not turn its sign.
-        graph = self.edges.graph
-        rounding = _ROUNDING * graph.row_maxima(np.abs(self._form_rates.outgoing) + np.abs(added))
-        margin = np.where(added != 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
-        return form + self.discretization.jump_form(added + margin)
+        rounding = _ROUNDING * graph.row_maxima(np.abs(self.form_rates.outgoing) + np.abs(added))
+        return added + np.where(added != 0, graph.at_start(rounding) + graph.at_end(rounding), 0)
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.assemble")
     def _assemble(self) -> None:
         self._viscosity.check()
         self.discretization.freeze()
-        self._form_rates = Rates(self.edges.graph, self._assemble_adjoint())
-        self.rates = self.discretization.monotone(self._form_rates)
+        self.form_rates = Rates(self.edges.graph, self._assemble_adjoint())
+        self.rates = self.discretization.monotone(self.form_rates)
         if not np.isfinite(total(self.edges.comm, self.rates.leaving)):
             raise UndefinedHamiltonian("'s derivative")
 
     def _added_rates(self) -> np.ndarray:
-        return self.rates.outgoing - self._form_rates.outgoing
+        return self.rates.outgoing - self.form_rates.outgoing
 
     @cached_property
     def _assemble_adjoint(self) -> Callable[[], np.ndarray]:

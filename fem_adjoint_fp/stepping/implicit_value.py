@@ -40,6 +40,7 @@ class ImplicitValue(Integrator):
         """The state from which the second stage is a backward Euler step."""
         equation, comm = self._equation, self._equation.comm
         first = self._solve(start, time + SDIRK_DIAGONAL * dt, SDIRK_DIAGONAL * dt, self._order)
+        self.first_stage = first
         known = start + (1 / SDIRK_DIAGONAL - 1) * (first - start)
         equation.refresh()
         gain = (1 - SDIRK_DIAGONAL) * dt * equation.rest_rate()[~equation.dirichlet]

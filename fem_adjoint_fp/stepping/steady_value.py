@@ -30,6 +30,7 @@ class SteadyValue(Integrator):
     def solve(self, has_guess: bool) -> None:
         """Leave the solution in the equation's field."""
         equation, order = self._equation, self._equation.order
+        self._newton.obstacle = None
         equation.order, equation.operator.stranded = 1, np.zeros_like(equation.dirichlet)
         if not has_guess:
             self._guess()

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 from firedrake import TensorFunctionSpace, TestFunction, TrialFunction
 
+from ...discrete.sensitivity import Sensitivity
 from ...discrete.watch import Watch
 from ...viscosity import Viscosity
 from ..base import Problem
@@ -36,6 +37,16 @@ class Diffusion:
 
     def refresh(self) -> bool:
         return self.watch.on_change(self._assemble)
+
+    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> None:
+        """Pull back a cotangent of `exact`."""
+        edges, graph = self._edges, self._edges.graph
+        if self._is_open and to.reaches(self._inside.integral):
+            raise NotImplementedError(
+                "a gradient in the viscosity is not implemented beside an Open boundary; use a "
+                "larger domain with walls"
+            )
+        to.pull(self._inside.integral, graph.spread(cotangent / graph.at_start(edges.mass)))
 
     def _assemble(self) -> None:
         self._viscosity.check()

@@ -71,14 +71,19 @@ class PointwiseHamiltonian:
         return self.watch.on_change(self._read)
 
     def godunov(
-        self, slopes: np.ndarray, rows: np.ndarray | None = None, shifts: np.ndarray | None = None
+        self,
+        slopes: np.ndarray,
+        rows: np.ndarray | None = None,
+        shifts: np.ndarray | None = None,
+        attained: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The numerical Hamiltonian of H + shifts·p at `rows`, and the derivative in p there.
 
         It is NaN where H has no value, and -inf where a state constraint leaves no way to go.
+        The slopes at which it is `attained` go into those rows of that array.
         """
         values, gradients = np.empty(len(slopes)), np.empty(slopes.shape[:2])
-        self._call("godunov", rows, slopes, shifts, values, gradients)
+        self._call("godunov", rows, slopes, shifts, values, gradients, attained)
         return values, gradients
 
     def speeds_between(self, slopes: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:

@@ -8,7 +8,7 @@
 #define MOST_BOXES (32 * DIM)
 #define RUNGS 40
 
-typedef struct { double x, f, g[DIM]; } point; /* x is the slope along the axis at hand */
+typedef struct { double x, f, g[DIM], q[DIM]; } point; /* x is q along the axis at hand */
 typedef struct {
   const double *data, *frame;
   double shift[DIM]; /* adds shift·q to H */
@@ -24,7 +24,7 @@ static point evaluate(const vertex *v, const double *q) {
   point result = {0, isfinite(out[0]) ? out[0] : NAN, {0}};
   for (int k = 0; k < DIM; k++) {
     result.f += v->shift[k] * q[k];
-    result.g[k] = v->shift[k];
+    result.g[k] = v->shift[k], result.q[k] = q[k];
     for (int a = 0; a < SPACE; a++) result.g[k] += n_mul(v->frame[k * SPACE + a], out[1 + a]);
   }
   return result;
@@ -169,10 +169,11 @@ static point extremum(const vertex *v, int level, range *q, const range *known) 
   return inner(v, level, q, (known[k].lo >= 0) == (v->sign[k] > 0) ? whole.lo : whole.hi, known);
 }
 
-/* For each of `rows`: Godunov's H of the one-sided `slopes`, and D_pH where it is attained.
+/* For each of `rows`: Godunov's H of the one-sided `slopes`, and D_pH where it is `attained`.
  * The slopes of an axis are those along it and against it, and inf where a path may not go. */
 void godunov(long count, const long *rows, const double *data, const double *frames,
-             const double *slopes, const double *shifts, double *values, double *gradients) {
+             const double *slopes, const double *shifts, double *values, double *gradients,
+             double *attained) {
   for (long n = 0; n < count; n++) {
     long i = rows[n];
     vertex v = {data + i * DATA, frames + i * DIM * SPACE};
@@ -189,6 +190,7 @@ void godunov(long count, const long *rows, const double *data, const double *fra
     point result = extremum(&v, 0, q, 0);
     values[n] = result.f;
     for (int k = 0; k < DIM; k++) gradients[n * DIM + k] = result.g[k];
+    for (int k = 0; attained && k < DIM; k++) attained[i * DIM + k] = result.q[k];
   }
 }
 

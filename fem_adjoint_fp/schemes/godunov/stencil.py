@@ -14,6 +14,9 @@ from ...discrete.facets import Facets
 from ..base import Problem
 from ..departure_points import DeparturePoints
 
+# A corrected slope may be this many times as steep as the range of the neighbours allows the plain
+# one to be. It shortens the explicit step as much.
+STEEPENING = 1.5
 _CROSSING = 0.2  # the least cosine to the normal of a ray that crosses a boundary
 _TANGENT = 0.8  # the least length of the shadow of a ray that runs along a boundary
 _INSIDE = 1 - 1e-9  # the least length of a unit ray's shadow on the cells, if it lies in one
@@ -85,6 +88,19 @@ class Stencil:
         return _without_curvature(
             graph.offsets, graph.columns, vectors, gradients, rises, is_central
         )
+
+    def pull_corrected(self, rises: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+        """From a cotangent of what `corrected` takes off `rises`, if not central, to theirs."""
+        graph, vectors = self._graph, self._edges.vectors
+        gradients = graph.halo.extend(_fitted_gradients(graph.offsets, self._fits, rises))
+        arrays = graph.offsets, graph.columns, vectors, gradients, rises
+        here, there, slight, is_own = _curvature_slopes(*arrays)
+        here, there, slight = (cotangent * part for part in (here, there, slight))
+        along = -here - graph.reversed(there)
+        across = slight * is_own + graph.reversed(slight * (1 - is_own))
+        of_gradients = _fitted_gradients(graph.offsets, vectors, along)
+        of_gradients += 2 * graph.row_sums(across)[:, None] * gradients[: len(of_gradients)]
+        return here - there + np.einsum("ex,ex->e", self._fits, graph.at_start(of_gradients))
 
     @cached_property
     def lengths(self) -> np.ndarray:
@@ -194,14 +210,7 @@ def _without_curvature(
     result = np.empty_like(rises)
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
-            here, there = rises[k], -rises[k]
-            slope_here = slope_there = length = 0.0  # all squared
-            for axis in range(vectors.shape[1]):
-                near, far, step = gradients[i, axis], gradients[columns[k], axis], vectors[k, axis]
-                here, there = here - near * step, there + far * step
-                slope_here, slope_there = slope_here + near**2, slope_there + far**2
-                length += step**2
-            slight = _SLIGHT**2 * min(slope_here, slope_there) * length
+            here, there, slight, _, _ = _bends(vectors, gradients, rises, i, columns[k], k)
             size = here**2 + there**2 + 2 * slight
             curvature = (here + there) * ((here * there + slight) / size) if size > 0 else 0.0
             if is_central and here != there:
@@ -210,3 +219,48 @@ def _without_curvature(
                 curvature += (here - curvature) / (1 + (roughness / _KINK) ** 4)
             result[k] = rises[k] - curvature
     return result
+
+
+@numba.njit(cache=True, inline="always")
+def _bends(
+    vectors: np.ndarray, gradients: np.ndarray, rises: np.ndarray, i: int, j: int, k: int
+) -> tuple[float, float, float, float, bool]:
+    """Of edge k, as its two ends see it, and the square of a bend that counts as slight.
+
+    Then the factor of the flatter end's squared slope in that, and whether that end is i.
+    """
+    here, there = rises[k], -rises[k]
+    slope_here = slope_there = length = 0.0  # all squared
+    for axis in range(vectors.shape[1]):
+        near, far, step = gradients[i, axis], gradients[j, axis], vectors[k, axis]
+        here, there = here - near * step, there + far * step
+        slope_here, slope_there = slope_here + near**2, slope_there + far**2
+        length += step**2
+    slight = _SLIGHT**2 * min(slope_here, slope_there) * length
+    return here, there, slight, _SLIGHT**2 * length, slope_here <= slope_there
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _curvature_slopes(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    vectors: np.ndarray,
+    gradients: np.ndarray,
+    rises: np.ndarray,
+) -> np.ndarray:
+    """The limited curvature's derivatives in the two bends and in the flatter squared slope.
+
+    The last row is 1 where that slope is the start's.
+    """
+    slopes = np.empty((4, len(rises)))
+    for i in range(len(offsets) - 1):
+        for k in range(offsets[i], offsets[i + 1]):
+            a, b, slight, factor, is_own = _bends(vectors, gradients, rises, i, columns[k], k)
+            size = a**2 + b**2 + 2 * slight
+            inverse = 1 / size if size > 1e-290 else 0.0
+            share = (a * b + slight) * inverse if inverse else 0.5
+            mean = (a + b) * inverse
+            slopes[0, k] = share + mean * (b - 2 * share * a)
+            slopes[1, k] = share + mean * (a - 2 * share * b)
+            slopes[2, k], slopes[3, k] = mean * (1 - 2 * share) * factor, is_own
+    return slopes

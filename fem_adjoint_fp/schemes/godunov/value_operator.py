@@ -16,16 +16,15 @@ import numpy as np
 import ufl
 
 from ...discrete.parallel import anywhere
+from ...discrete.sensitivity import Sensitivity
 from ...discrete.space import Integral
 from ...errors import StepError, Stranded, UndefinedHamiltonian
 from ..base import Problem, ValueOperator
 from .diffusion import Diffusion
 from .pointwise import PointwiseHamiltonian
-from .stencil import Stencil
+from .stencil import STEEPENING, Stencil
+from .transpose import Choices, Transpose
 
-# A corrected slope may be this many times as steep as the range of the neighbours allows the plain
-# one to be. It shortens the explicit step as much.
-_STEEPENING = 1.5
 _RESOLVED_WAVES = 0.1  # the share by which D_pH may vary across a vertex at the full second order
 
 
@@ -52,6 +51,7 @@ class Godunov(ValueOperator):
                 cells.sum(axis=1, keepdims=True), np.finfo(float).tiny
             )
         self.is_exact = not self.reads_u
+        self._choices = Choices(np.ones(len(self._free)), np.zeros(stencil.sums.shape[:2]))
 
     def evaluate(self, order: int, cost: np.ndarray | None = None) -> np.ndarray:
         self._read()
@@ -96,7 +96,7 @@ class Godunov(ValueOperator):
             )
         if order == 1 and self._diffusion is not None:
             speeds += np.abs(self._diffusion.drift)
-        drift = (_STEEPENING if order == 2 else 1) * self._crossings(speeds)
+        drift = (STEEPENING if order == 2 else 1) * self._crossings(speeds)
         return drift if self._diffusion is None else drift + self._diffusion.frequency
 
     def pace(self) -> np.ndarray:
@@ -112,6 +112,15 @@ class Godunov(ValueOperator):
 
     def noise_rates(self) -> np.ndarray | None:
         return None if self._diffusion is None else self._diffusion.monotone
+
+    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> np.ndarray:
+        if self._order == 1:
+            return super().pull(cotangent, to)
+        return self._transpose.pull(self._choices, self._rises, cotangent, to)
+
+    @cached_property
+    def _transpose(self) -> Transpose:
+        return Transpose(self.problem, self._stencil, self._hamiltonian, self._diffusion)
 
     def _excuse(self, values: np.ndarray) -> None:
         """Where paths end, H need have no value."""
@@ -149,18 +158,22 @@ class Godunov(ValueOperator):
     def _second_order(self, cost: np.ndarray | None) -> np.ndarray:
         stencil, graph, noise = self._stencil, self._graph, self._diffusion
         slopes = stencil.slopes(stencil.corrected(self._rises, self.has_waves))
+        choices = self._choices
+        choices.sharpness[:] = 1
         if self._hamiltonian.may_inflect:
             slopes = self._plain_at_unresolved_waves(slopes)
-        values, gradients = self._hamiltonian.godunov(slopes)
+        values, gradients = self._hamiltonian.godunov(slopes, attained=choices.attained)
         # Corrected slopes may leave the domain of H where the plain ones do not.
         if len(rows := np.flatnonzero(np.isnan(values))):
             slopes[rows] = stencil.slopes(self._rises)[rows]
-            values[rows], gradients[rows] = self._hamiltonian.godunov(slopes[rows], rows)
-        self._speeds = _upwind(gradients)
+            choices.sharpness[rows] = 0
+            found = self._hamiltonian.godunov(slopes[rows], rows, attained=choices.attained)
+            values[rows], gradients[rows] = found
+        self._speeds, choices.gradients = _upwind(gradients), gradients
 
         # No vertex may fall faster than its drop to the lowest neighbour allows, nor rise so.
         rows = _limit_slopes(
-            slopes, stencil.sums, self._fall, self._climb, self._is_open, _STEEPENING
+            slopes, stencil.sums, self._fall, self._climb, self._is_open, STEEPENING
         )
         limited, rest = values.copy(), self._at_rest
         limited[rows] = self._hamiltonian.godunov(slopes[rows], rows)[0]
@@ -176,7 +189,9 @@ class Godunov(ValueOperator):
             _, lower, higher = _differences(graph.offsets, graph.columns, net)
             least, most = least - higher, most + lower
         has_bounds = ~(np.isnan(least) | self._is_open)
-        return np.where(has_bounds, np.clip(values, least, most), values)
+        bounded = np.where(has_bounds, np.clip(values, least, most), values)
+        choices.slopes, choices.values = slopes, (values, bounded, limited, rest)
+        return bounded
 
     def _plain_at_unresolved_waves(self, slopes: np.ndarray) -> np.ndarray:
         """Sharpened, a kink of a non-convex H may settle on a wrong weak solution.
@@ -186,6 +201,7 @@ class Godunov(ValueOperator):
         """
         plain = self._stencil.slopes(self._rises)
         share = np.clip(2 - self._hamiltonian.variation(plain, slopes) / _RESOLVED_WAVES, 0, 1)
+        self._choices.sharpness[:] = share
         with np.errstate(invalid="ignore"):
             return np.where(np.isinf(plain), plain, plain + share[:, None, None] * (slopes - plain))
 
@@ -204,6 +220,7 @@ class Godunov(ValueOperator):
             galerkin = self._galerkin() / self.edges.mass
             is_used = self._may_be_central & np.isfinite(galerkin) & (ratio < 2)
             share = np.where(is_used, np.minimum(2 - ratio, 1), 0)
+            self._choices.central = share
             central = gradients[..., None] * [-1, 1] * self._shares[:, None]
             self._speeds += share[:, None, None] * (central - self._speeds)
             blended = np.where(is_used, values + share * (galerkin - values), values)

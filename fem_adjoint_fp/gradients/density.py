@@ -1,0 +1,116 @@
+"""The transpose of the density's equation, which is the linearized Hamilton–Jacobi equation.
+
+Its unknown is what a unit of mass at each vertex is worth to the functional.
+"""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ..discrete.parallel import total
+from ..discrete.rates import Rates
+from ..discrete.sensitivity import Sensitivity
+from ..equations.density import DensityEquation
+from ..equations.fluxes import Reentry
+from ..errors import ConvergenceError
+from .boundary import BoundaryValues
+
+_MOST_ITERATIONS = 200
+
+
+class DensityTranspose:
+    """`prices` are what a unit of mass that enters by each label of the budget is worth besides."""
+
+    def __init__(self, equation: DensityEquation) -> None:
+        self.equation, self._labels = equation, equation.budget.labels
+        self.boundary = BoundaryValues(equation.field.function_space(), equation.conditions)
+        self._fluxes = [flux for flux in equation.fluxes if not isinstance(flux, Reentry)]
+
+    def data(self) -> list[Expr]:
+        fluxes = (item for flux in self._fluxes for item in flux.data)
+        return [*self.equation.operator.data, *fluxes, *self.boundary.expressions()]
+
+    def formulas(self) -> list[Expr]:
+        """The data as the user wrote them, without the conditions that a derivative adds."""
+        hamiltonian = self.equation.operator.problem.hamiltonian
+        return [hamiltonian.as_written()[0], *self.data()[1:]]
+
+    def with_exits(self, worth: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`worth` with that of leaving at the Dirichlet vertices, and `prices` with restarts."""
+        equation, labels = self.equation, self._labels
+        worth, prices = worth.copy(), prices.copy()
+        for flux in equation.reentries:
+            again = total(equation.comm, flux.shares @ worth) + prices[labels.index(flux)]
+            prices[[k for k, label in enumerate(labels) if label in flux.exits]] -= again
+        for bc in reversed(equation.conditions):
+            worth[bc.vertices] = -prices[labels.index(bc.label)]
+        return worth, prices
+
+    def gain(self, rates: Rates, worth: np.ndarray, prices: np.ndarray) -> np.ndarray:
+        """-A'(u) applied to `worth`, with the losses: the cotangent of ρ for that of m ρ'."""
+        gain = -self.equation.graph.weighted_drop(rates.outgoing, worth)
+        for flux in self._fluxes:
+            price = prices[self._labels.index(flux.label)]
+            gain[flux.vertices] -= flux.loss * (worth[flux.vertices] + price)
+        return gain
+
+    def change(self, density: np.ndarray) -> np.ndarray:
+        """ρ' by the rates of order 2, with a lumped mass."""
+        equation = self.equation
+        inflow = equation.fluxes.summed(flux.inflow(density) for flux in equation.fluxes)
+        change = (equation.correction.rates.net_inflow(density) + inflow) / equation.mass
+        return np.where(equation.dirichlet, 0, change)
+
+    def of_rates(
+        self, density: np.ndarray, worth: np.ndarray, earlier: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The cotangent of the incoming rates, added into an `earlier` one."""
+        graph = self.equation.graph
+        sums = np.zeros(graph.size) if earlier is None else earlier
+        _add_jumps(
+            graph.offsets, graph.columns, graph.halo.extend(density), graph.halo.extend(worth), sums
+        )
+        return sums
+
+    def pull_fluxes(
+        self, density: np.ndarray, worth: np.ndarray, prices: np.ndarray, to: Sensitivity
+    ) -> np.ndarray | float:
+        """Returns what `gain` and `to` together lack of the density's cotangent."""
+        labels = self._labels
+        return sum(
+            flux.pull(worth + prices[labels.index(flux.label)], density, to)
+            for flux in self._fluxes
+        )
+
+    def rates_matter(self, to: Sensitivity) -> bool:
+        return any(map(to.reads, self.equation.operator.data))
+
+
+def fixed_point(
+    comm: MPI.Comm, respond: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Of the map that says what a change of ρ is worth through the coefficients that follow it."""
+    feedback = respond(start)
+    if (first := total(comm, np.abs(feedback))) == 0:
+        return feedback
+    for _ in range(_MOST_ITERATIONS):
+        previous, feedback = feedback, respond(feedback)
+        if total(comm, np.abs(feedback - previous)) <= tolerance * first:
+            return feedback
+    raise ConvergenceError("the transposed iteration for the density does not converge")
+
+
+@numba.njit(cache=True)
+def _add_jumps(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    density: np.ndarray,
+    worth: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for i in range(len(offsets) - 1):
+        for k in range(offsets[i], offsets[i + 1]):
+            sums[k] += density[columns[k]] * (worth[i] - worth[columns[k]])

@@ -1,0 +1,209 @@
+"""The transposed steps of a density.
+
+The limiter counts as idle. So this is the derivative of the step where the density is smooth, and a
+consistent step of the transposed equation everywhere.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..discrete.sensitivity import Sensitivity
+from ..discrete.watch import inputs_in
+from ..stepping.density_system import DensitySystem
+from ..stepping.implicit_density import SDIRK_DIAGONAL
+from .correction import CorrectionTranspose
+from .density import fixed_point
+from .sweep import STRETCH, Backward, ExplicitSweep, ImplicitSweep, Stage, Sweep
+
+_FEEDBACK_TOLERANCE = 1e-2  # of a term that is O(dt) itself
+
+
+class _DensitySweep(Sweep):
+    """The cotangents of rates that stay are summed, and pulled back together."""
+
+    _held: CorrectionTranspose | None = None
+
+    def finish(self) -> dict[int, np.ndarray]:
+        if self._held is not None:
+            self._held.finish()
+        return super().finish()
+
+    @contextmanager
+    def _correction(self, to: Sensitivity) -> Iterator[CorrectionTranspose | None]:
+        """For the present data; None if nothing that is sought changes the rates."""
+        equation = self._equation
+        follows = equation.operator.discretization.has_gradient and not equation.correction.is_idle
+        if not (follows or self._transpose.rates_matter(to)):
+            yield None
+        elif to is not self._to or self._is_moving:
+            yield (transpose := CorrectionTranspose(equation, to))
+            transpose.finish()
+        else:
+            self._held = self._held or CorrectionTranspose(equation, to)
+            yield self._held
+
+    @cached_property
+    def _is_moving(self) -> bool:
+        """Whether the rates or the losses may change from stage to stage."""
+        equation, clock = self._equation, self._integrator.clock
+        losses = (item for flux in equation.fluxes if flux.depends_on_density for item in flux.data)
+        inputs = inputs_in(*equation.operator.data, *losses)
+        return any(item is clock or item is equation.field for item in inputs)
+
+    def _impose(self, cotangent: np.ndarray, share: float, is_before: bool = False) -> np.ndarray:
+        mass, transpose = self._equation.mass, self._transpose
+        if self._equation.is_closed:
+            self._last_prices = self._prices
+            return cotangent
+        for bc in self._equation.conditions:
+            bc.refresh()
+        worth, self._last_prices = transpose.with_exits(cotangent / mass, share * self._prices)
+        transpose.boundary.pull(cotangent - mass * worth, self._to)
+        return mass * worth
+
+
+class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
+    """The stages that share a guide share their rates, whose cotangents wait for the first."""
+
+    _waiting: np.ndarray | None = None
+
+    def _keeps_guide(self) -> bool:
+        return self._equation.correction.is_following
+
+    def _euler(self, cotangent: np.ndarray, weight: float, stage: Stage, dt: float) -> np.ndarray:
+        equation, transpose, to = self._equation, self._transpose, self._to
+        correction, mass, density = equation.correction, equation.mass, stage.values
+        if self._waiting is None:
+            correction.follow(stage.guide)
+        plain = worth = dt * cotangent / mass
+        if correction.coupling is not None:
+            coupling = correction._stable_coupling(correction.coupling, dt)
+            worth = (
+                plain + ~equation.dirichlet * equation.graph.weighted_drop(coupling, plain) / mass
+            )
+        prices = dt * weight * self._last_prices
+        result = cotangent + transpose.gain(correction.rates, worth, prices)
+        with self._correction(to) as rates:
+            if rates is not None:
+                if correction.coupling is not None and rates.reaches_data:
+                    rates.coupling(plain, transpose.change(density), dt)
+                self._waiting = transpose.of_rates(density, worth, self._waiting)
+                if stage.guide is density or equation.order == 1:
+                    result += rates.rates(self._waiting, density)
+                    self._waiting = None
+        return result + transpose.pull_fluxes(density, worth, prices, to) + to.of_state()
+
+
+class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
+    def _is_whole(self) -> bool:
+        return self._integrator._is_autonomous
+
+    def _backward(
+        self, time: float, dt: float, start: np.ndarray, end: np.ndarray, is_second_order: bool
+    ) -> Backward:
+        equation, to = self._equation, self._to
+        late = 0.5 if is_second_order else 1.0  # where in the step the coefficients are read
+
+        def backward(cotangent: np.ndarray) -> np.ndarray:
+            begun = start.copy()
+            if is_begun := is_second_order or bool(equation.reentries):
+                self._stand(time, start)
+                equation.close_loops(begun, equation.impose(begun))
+            self._stand(time + late * dt, begun + late * (end - begun))
+            equation.refresh()
+            equation.correction.follow(end)
+            solves = _Solves(self._integrator._accurate, equation, begun, end, dt, is_second_order)
+            feedback, trial = np.zeros_like(start), to.of_state_alone()
+            if equation.is_nonlinear:
+                feedback = fixed_point(
+                    equation.comm,
+                    lambda last: self._through(solves, cotangent + late * last, trial)[2],
+                    feedback,
+                    _FEEDBACK_TOLERANCE,
+                )
+            of_start, of_given, feedback = self._through(solves, cotangent + late * feedback, to)
+            self._stand(time + dt, end)
+            self._transpose.boundary.pull(of_given, to)
+            self._stand(time, start)
+            of_start += (1 - late * equation.is_nonlinear) * feedback
+            return self._impose(of_start, 1.0) if is_begun else of_start
+
+        return backward
+
+    def _through(
+        self, solves: "_Solves", cotangent: np.ndarray, to: Sensitivity
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cotangents of the start, of the given values at the end, and of the rates' ρ."""
+        equation, transpose = self._equation, self._transpose
+        rates, mass, is_given = equation.correction.rates, equation.mass, equation.dirichlet
+        running = transpose.gain(rates, *transpose.with_exits(0 * mass, self._prices))
+        worths, of_start = solves.backward(~is_given * cotangent, ~is_given * running)
+        of_given, feedback, of_rates = is_given * cotangent, 0 * mass, None
+        with self._correction(to) as correction:
+            for stage, worth in zip(solves.stages, worths, strict=True):
+                if correction is not None and equation.correction.coupling is not None:
+                    correction.coupling(worth, stage.change / solves.short)
+                worth, prices = transpose.with_exits(worth, stage.duration * self._prices)
+                if correction is not None:
+                    of_rates = transpose.of_rates(stage.density, worth, of_rates)
+                equation.field.dat.data_wo[:] = stage.density
+                feedback += transpose.pull_fluxes(stage.density, worth, prices, to)
+                if equation.conditions:
+                    fed = is_given * transpose.gain(rates, worth, prices)
+                    of_given += stage.place * fed
+                    of_start += (1 - stage.place) * fed
+            equation.field.dat.data_wo[:] = solves.middle
+            if correction is not None and of_rates is not None:
+                feedback += correction.rates(of_rates, solves.stages[-1].density)
+        swapped = is_given * mass * transpose.with_exits(cotangent / mass, self._prices)[0]
+        return of_start + swapped, of_given - swapped, feedback + to.of_state()
+
+
+class _Solved(NamedTuple):
+    """A stage of an implicit step, with its `change` from what was known and its `place` in it."""
+
+    density: np.ndarray
+    change: np.ndarray
+    duration: float
+    place: float
+
+
+class _Solves:
+    """Those of one implicit step, whose coefficients read the density `middle`."""
+
+    def __init__(
+        self,
+        system: DensitySystem,
+        equation: Any,
+        start: np.ndarray,
+        end: np.ndarray,
+        dt: float,
+        is_second_order: bool,
+    ) -> None:
+        self._system, self.middle = system, equation.field.dat.data_ro.copy()
+        self.short = short = SDIRK_DIAGONAL * dt if is_second_order else dt
+        system.prepare(equation.correction.rates, equation.correction.coupling, short)
+        self.stages = [_Solved(end, end - start, short, 1)]
+        if is_second_order:
+            given = start + SDIRK_DIAGONAL * (end - start)
+            first = system.solve(start, short * equation.fluxes.gain(), given)
+            self.stages = [
+                _Solved(first, first - start, dt - short, SDIRK_DIAGONAL),
+                _Solved(end, end - start - STRETCH * (first - start), short, 1),
+            ]
+
+    def backward(
+        self, cotangent: np.ndarray, running: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each stage's worth times its duration, and the start's cotangent."""
+        solve, times_mass = self._system.chain.backward, self._system._times_mass
+        last = solve(cotangent + self.short * running)
+        known = times_mass(last)
+        if len(self.stages) == 1:
+            return [self.short * last], known
+        first = solve(STRETCH * known + self.stages[0].duration * running)
+        return [self.short * first, self.short * last], (1 - STRETCH) * known + times_mass(first)
