@@ -16,7 +16,7 @@ from .discrete.edges import Edges
 from .discrete.facets import Facets
 from .discrete.fixed_mesh import FixedMesh
 from .discrete.sampling import varies
-from .discrete.space import require_field, require_p1
+from .discrete.space import require_distinct_edges, require_field, require_p1
 from .hamiltonian import Hamiltonian
 from .schemes import EdgeViscosity, Problem, Scheme, discretized
 from .schemes.frozen import frozen_form
@@ -83,6 +83,7 @@ class Generator:
         self.hamiltonian = hamiltonian
         self._given_viscosity, self.scheme = viscosity, scheme or EdgeViscosity()
         self._edges = Edges(V, weight=checked_weight(weight, V))
+        require_distinct_edges(V, V.comm.allreduce(self._edges.graph.size) // 2)
         self._mesh = FixedMesh(V.mesh(), self._edges.weight)
         self.dx, self.weight = self._edges.dx, ufl.as_ufl(self._edges.weight)
         rho = Function(V, val=np.full(V.node_count, 0.5))  # any density, to fail early

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, Function, TestFunction
+from firedrake import Cofunction, Function, FunctionSpace, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
 from pyadjoint import stop_annotating
 
@@ -36,6 +36,18 @@ def require_p1(V: Space) -> None:
         raise ValueError(
             "a RestrictedFunctionSpace leaves out the boundary's vertices, which the mass budget "
             f"needs; {cure}, and give the DirichletBC in bcs"
+        )
+
+
+def require_distinct_edges(V: Space, pairs: int) -> None:
+    """Rates belong to the `pairs` of neighbours, so no two edges may join the same vertices."""
+    mesh = V.mesh()
+    if mesh.coordinates.ufl_element().family() == "Lagrange":
+        return
+    if FunctionSpace(mesh, "CG", 2).dim() - V.dim() != pairs:
+        raise ValueError(
+            "the periodic mesh is too coarse: two of its edges join the same vertices; have three "
+            "cells or more across each period"
         )
 
 

@@ -177,6 +177,7 @@ class _Replayable(_Stretch):
     def __init__(self, model: TapedModel, plan: Plan, block: Differentiated) -> None:
         super().__init__(model, plan, block)
         self._controller = controller = model.controller
+        self._dt = plan.dt  # which a callback may change for later blocks
         self._start, (self._field,) = controller.time, model.fields
         self._control = controller.control.stored() if controller.control else {}
         self._values = model.transpose.boundary.expressions()
@@ -218,8 +219,8 @@ class _Replayable(_Stretch):
     def _step(self, target: float) -> float | None:
         """A step of `advance` that was neither given nor estimated stays, while it is safe."""
         controller = self._controller
-        if self._plan.dt is not None or self._is_chosen:
-            return self._plan.dt
+        if self._dt is not None or self._is_chosen:
+            return self._dt
         controller.refresh()
         safe = np.inf if controller.integrator.is_implicit else controller.equations[0].safe_step
         return (target - controller.time) / max(np.ceil((target - controller.time) / safe), 1)

@@ -165,8 +165,6 @@ class Model:
         samples, given = require_count(samples, "samples"), (t_end, dt)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the model, not {callback!r}")
-        if callback is not None:
-            callback = self._as_a_turn(callback, dt)
         if dt is not None:
             dt = require_positive(dt, "dt")
         require_paths(output=output, checkpoint=checkpoint)
@@ -178,7 +176,7 @@ class Model:
         file = None if checkpoint is None else self._restart.claim(checkpoint, overwrite)
         save = None if file is None else lambda: self._write(file)
         plan = Plan(dt, schedule.times_from(schedule.start), given)
-        turn = None if callback is None else partial(callback, self)
+        turn = None if callback is None else partial(self._turn, callback, plan, given[1])
         with self._tape.steps(plan, turn) as after_step:
             is_interrupted = self._runner.follow(
                 schedule,
@@ -236,16 +234,12 @@ class Model:
         """The system of ODEs in the vertex values, for any other integrator."""
         return SemiDiscrete(self._controller.equations, self.t)
 
-    def _as_a_turn(self, callback: Callable[[Self], Any], dt: Any) -> Callable[[Self], Any]:
+    def _turn(self, callback: Callable[[Self], Any], plan: Plan, dt: Any) -> None:
         """The callback may change the clock, what a Nonlocal reads, and a Constant `dt`."""
-
-        def turn(model: Self) -> None:
-            callback(model)
-            self._controller.take_over()
-            if dt is not None:
-                self._runner.dt = require_positive(dt, "dt")
-
-        return turn
+        callback(self)
+        self._controller.take_over()
+        if dt is not None:
+            self._runner.dt = plan.dt = require_positive(dt, "dt")
 
     def _write(self, file: Path) -> None:
         self._restart.write(file, self._state(), self.metadata)

@@ -23,7 +23,10 @@ class DensitySystem:
         self.chain = Chain(equation.operator.edges, options)
         self._factorized: tuple[Rates | None, int, float] = None, -1, 0.0
         ksp = self.chain.solver.ksp
-        self.tolerance = 1e-13 if ksp.getType() == "preonly" else max(1e3 * ksp.rtol, 1e-13)
+        # A looser solve is refined.
+        self.tolerance = (
+            1e-13 if ksp.getType() == "preonly" else np.clip(1e3 * ksp.rtol, 1e-13, 1e-9)
+        )
 
     def prepare(self, rates: Rates, coupling: np.ndarray | None, dt: float) -> None:
         """`coupling` is the off-diagonal part of M, which is lumped without it."""

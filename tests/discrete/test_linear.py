@@ -98,7 +98,9 @@ def test_an_iterative_solve_weighs_two_wells_rightly():
     x = points(V)[:, 0]
     gibbs = np.exp(-20 * ((x**2 - 1) ** 2 + 0.1 * x))
     gibbs /= V.mesh().comm.allreduce(vertex_masses(V) @ gibbs)
-    assert l1_distance(fp.stationary_density(generator, solver_parameters=loose), gibbs) < 1e-4
+    density = fp.stationary_density(generator, solver_parameters=loose)
+    assert l1_distance(density, gibbs) < 1e-4
+    assert l1_distance(density, fp.stationary_density(generator).dat.data_ro) < 1e-9  # as by LU
 
 
 @pytest.mark.parametrize(

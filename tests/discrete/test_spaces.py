@@ -50,6 +50,12 @@ def test_other_spaces_are_refused_by_name(space, cause):
         fp.Generator(V, lambda x, p: p[0])
 
 
+def test_two_cells_across_a_period_are_refused():
+    V = p1(fd.PeriodicRectangleMesh(4, 2, 1, 1, direction="y"))
+    with pytest.raises(ValueError, match="three cells or more across each period"):
+        fp.Generator(V, lambda x, p: p[1])
+
+
 def test_fields_of_another_kind_are_refused_by_name(tmp_path):
     generator = fp.Generator(V := interval(4), lambda x, p: -p[0], viscosity=0.5)
     with pytest.raises(TypeError, match="int32"):

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from firedrake import Constant, Function, FunctionSpace, split
+from firedrake import Constant, Function, split
 from geometries import from_values, interval, points
+from taping import real, reduced
 
 import fem_adjoint_fp as fp
 
@@ -20,10 +21,6 @@ def timed(t, V=None, **options):
     """Its mass grows by the change of t²."""
     V = V or interval(4)
     return fp.FokkerPlanck(resting(V), Function(V), source=lambda t: 2 * t, t=t, **options)
-
-
-def real(V, value):
-    return Function(FunctionSpace(V.mesh(), "R", 0), val=value)
 
 
 @each_kind
@@ -96,6 +93,18 @@ def test_a_callback_may_change_the_step():
 
     timed(Constant(0), implicit=True).run(1, dt, callback=double)
     assert times == [0.125, 0.375, 0.875, 1]
+
+
+def test_a_replay_takes_the_steps_that_the_callback_set():
+    V, dt = interval(4), Constant(0.125)
+
+    def decayed(rho):
+        model = fp.FokkerPlanck(resting(V), rho, source=-rho, implicit=True, order=1)
+        model.run(0.875, dt, callback=lambda _: dt.assign(2 * float(dt)))
+        return model.mass
+
+    backward_euler = 1 / (1.125 * 1.25 * 1.5)
+    assert reduced(decayed, from_values(V, 1))(from_values(V, 1)) == pytest.approx(backward_euler)
 
 
 @pytest.mark.parametrize("alias", ["split", "copy", "function"])
