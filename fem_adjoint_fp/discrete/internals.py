@@ -91,6 +91,15 @@ def global_numbers(V: FunctionSpace) -> np.ndarray:
     return V.dof_dset.lgmap.indices
 
 
+def edge_count(mesh: MeshGeometry) -> int:
+    """On all ranks together."""
+    first, last = mesh.topology_dm.getDepthStratum(1)
+    if mesh.comm.size == 1:
+        return last - first
+    ghosts = mesh.topology_dm.getPointSF().getGraph()[1]
+    return mesh.comm.allreduce(last - first - int(((ghosts >= first) & (ghosts < last)).sum()))
+
+
 def facet_sides(
     mesh: MeshGeometry, kind: str, ids: Sequence[int] | None
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -5,11 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Cofunction, Function, FunctionSpace, TestFunction
+from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
 from pyadjoint import stop_annotating
 
-from .internals import bare_kernels, global_numbers, honouring_infinities, kept_assembler
+from .internals import (
+    bare_kernels,
+    edge_count,
+    global_numbers,
+    honouring_infinities,
+    kept_assembler,
+)
 
 
 def require_p1(V: Space) -> None:
@@ -41,10 +47,7 @@ def require_p1(V: Space) -> None:
 
 def require_distinct_edges(V: Space, pairs: int) -> None:
     """Rates belong to the `pairs` of neighbours, so no two edges may join the same vertices."""
-    mesh = V.mesh()
-    if mesh.coordinates.ufl_element().family() == "Lagrange":
-        return
-    if FunctionSpace(mesh, "CG", 2).dim() - V.dim() != pairs:
+    if edge_count(V.mesh()) != pairs:
         raise ValueError(
             "the periodic mesh is too coarse: two of its edges join the same vertices; have three "
             "cells or more across each period"

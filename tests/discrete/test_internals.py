@@ -115,6 +115,13 @@ def test_global_numbers_follow_the_owned_rows():
     assert everyone[internals.global_numbers(V)[V.cell_node_map().values]] == pytest.approx(corners)
 
 
+def test_each_edge_is_counted_once():
+    assert (internals.edge_count(interval(5).mesh()), internals.edge_count(grid(3).mesh())) == (
+        5,
+        33,
+    )
+
+
 def test_facets_know_their_cells_and_ids():
     V = grid(3)
     corners = points(V)[V.cell_node_map().values]

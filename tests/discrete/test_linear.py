@@ -8,6 +8,7 @@ import pytest
 from firedrake import ConvergenceError, Function, FunctionSpace, RectangleMesh
 from firedrake.petsc import PETSc
 from geometries import from_values, grid, interval, l1_distance, points, vertex_masses
+from reference_problems import quadratic
 
 import fem_adjoint_fp as fp
 
@@ -114,14 +115,14 @@ def test_an_iterative_solve_weighs_two_wells_rightly():
     ],
 )
 def test_options_that_cannot_hold_are_named(parameters, cause):
-    generator = fp.Generator(V := interval(10), lambda x, p: -p[0], viscosity=0.5)
+    generator, V = drifting(), drifting().V
     with pytest.raises((ValueError, TypeError), match=cause):
         fp.HamiltonJacobi(generator, Function(V), implicit=True, solver_parameters=parameters)
 
 
 def test_a_game_reads_the_command_line_too():
     V = interval(10)
-    generator = fp.Generator(V, lambda x, p: p[0] ** 2 / 2, viscosity=0.5)
+    generator = fp.Generator(V, quadratic, viscosity=0.5)
     game = generator, from_values(V, 1 + points(V)[:, 0]), lambda rho: rho
     with pytest.raises(ValueError, match="pc_type cannot be used.*a game"):
         fp.solve_mfg(*game, solver_parameters={"pc_type": "lu"})

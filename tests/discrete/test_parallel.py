@@ -85,8 +85,10 @@ def test_firedrakes_conventions_hold_on_two_ranks(pytestconfig):
     def tests_of(name):
         return SimpleNamespace(**runpy.run_path(pytestconfig.rootpath / "tests" / name))
 
-    tests_of("discrete/test_internals.py").test_global_numbers_follow_the_owned_rows()
-    tests_of("discrete/test_spaces.py").test_coordinates_need_no_nodes_at_the_corners("DG")
+    internals = tests_of("discrete/test_internals.py")
+    internals.test_global_numbers_follow_the_owned_rows()
+    internals.test_each_edge_is_counted_once()
+    tests_of("discrete/test_spaces.py").test_coordinates_need_no_nodes_at_the_corners()
     linear = tests_of("discrete/test_linear.py")
     linear.test_a_preconditioner_from_the_command_line_gets_a_krylov_method()
     linear.test_a_solve_that_cannot_be_refined_names_its_solver()

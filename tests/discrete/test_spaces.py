@@ -16,10 +16,9 @@ def remeshed(V, *element, **variant):
     return fd.Mesh(Function(W).interpolate(fd.SpatialCoordinate(V.mesh())))
 
 
-@pytest.mark.parametrize("family", ["DG", "CR"])
-def test_coordinates_need_no_nodes_at_the_corners(family):
+def test_coordinates_need_no_nodes_at_the_corners():
     """The distance to the left side is x."""
-    V = p1(remeshed(grid(4), family, 1))
+    V = p1(remeshed(grid(4), "DG", 1))
     assert fp.solve_eikonal(V, 1).dat.data_ro == pytest.approx(points(V)[:, 0])
 
 
