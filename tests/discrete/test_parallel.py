@@ -2,6 +2,7 @@
 
 import runpy
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -70,20 +71,9 @@ def check_that_a_fault_on_one_rank_is_raised_on_both():
         model.advance(0.01)
 
 
-@pytest.mark.parallel(2)
-def test_two_ranks_give_the_results_and_faults_of_one():
-    """One test, since starting the ranks takes ten seconds."""
-    check_stepping_models()
-    check_reference_problems()
-    check_that_a_fault_on_one_rank_is_raised_on_both()
-
-
-@pytest.mark.parallel(2)
-def test_firedrakes_conventions_hold_on_two_ranks(pytestconfig):
-    """In one test, since starting the ranks takes longer than all of these."""
-
+def check_firedrakes_conventions():
     def tests_of(name):
-        return SimpleNamespace(**runpy.run_path(pytestconfig.rootpath / "tests" / name))
+        return SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / name))
 
     internals = tests_of("discrete/test_internals.py")
     internals.test_global_numbers_follow_the_owned_rows()
@@ -99,3 +89,12 @@ def test_firedrakes_conventions_hold_on_two_ranks(pytestconfig):
     changes.test_times_may_be_in_the_real_space(True)
     changes.test_a_source_may_name_the_density_otherwise("split")
     changes.test_data_that_are_read_once_may_not_change_unseen("restart")
+
+
+@pytest.mark.parallel(2)
+def test_two_ranks_give_the_results_and_faults_of_one():
+    """One test, since starting the ranks takes ten seconds."""
+    check_stepping_models()
+    check_reference_problems()
+    check_that_a_fault_on_one_rank_is_raised_on_both()
+    check_firedrakes_conventions()
