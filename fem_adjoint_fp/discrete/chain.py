@@ -6,9 +6,11 @@ pin. Among the pins, the method of Grassmann, Taksar and Heyman (1985) needs no 
 """
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from firedrake import LinearSolver
 from scipy import sparse
 
 from .edges import Edges
@@ -44,17 +46,34 @@ class Chain:
     """
 
     wells = closed = 0
+    _pivots = False
 
-    def __init__(self, edges: Edges, options: SolverOptions, **kind: bool) -> None:
+    def __init__(
+        self,
+        edges: Edges,
+        options: SolverOptions,
+        nearly_singular: bool = False,
+        pivoting: bool = False,
+    ) -> None:
         self._graph, self._comm, self._mass = edges.graph, edges.comm, edges.mass
-        self._linear = EdgeSolver(edges, options, **kind)
-        self.solver = self._linear.solver
+        self._solvers = cache(partial(EdgeSolver, edges, options, nearly_singular))
+        self._may_pivot = pivoting
+
+    @property
+    def solver(self) -> LinearSolver:
+        return self._linear.solver
+
+    @property
+    def _linear(self) -> EdgeSolver:
+        return self._solvers(self._pivots)
 
     def set(
         self, rates: Rates, killing: np.ndarray, fixed: np.ndarray, loops: Sequence[Loop] = ()
     ) -> None:
         """`killing` and the `loops` must include the jumps onto `fixed` vertices."""
         graph = self._graph
+        # Exchanging rows would cost the small values of a true Markov chain their digits.
+        self._pivots = self._may_pivot and anywhere(self._comm, rates.incoming < 0)
         if anywhere(self._comm, fixed):
             is_cut = graph.least_of_ends(1.0 * ~fixed) == 0
             rates = Rates(

@@ -88,6 +88,8 @@ def default_parameters(
     if edges.comm.size == 1 and edges.dimension < 3 and not pivoting:
         # It does not pivot, so an M-matrix keeps every sign; and its solves are the fastest.
         return direct | {"pc_factor_mat_solver_type": "petsc", "pc_factor_zeropivot": 0}
+    if nearly_singular and not pivoting:
+        direct |= {"mat_mumps_cntl_1": 0, "mat_mumps_icntl_6": 0}
     return direct | {"pc_factor_mat_solver_type": "mumps"}
 
 

@@ -17,7 +17,7 @@ from firedrake import (
     dot,
 )
 from geometries import cube, from_values, jittered_square, p1, points, square, vertex_masses
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from reference_problems import quadratic
 
@@ -69,6 +69,8 @@ def test_steady_states(name):
 
 
 @given(st.integers(0, 10**6), st.floats(0.1, 30), st.integers(0, 2))
+@example(11, 25, 0)
+@example(11, 30, 2)
 def test_any_potential_gives_its_gibbs_density_at_every_vertex(seed, depth, mesh):
     V = SPACES[mesh]()
     u = random_field(V, seed)
