@@ -49,9 +49,24 @@ class DensityTranspose:
             worth[bc.vertices] = -prices[labels.index(bc.label)]
         return worth, prices
 
-    def gain(self, rates: Rates, worth: np.ndarray, prices: np.ndarray) -> np.ndarray:
-        """-A'(u) applied to `worth`, with the losses: the cotangent of ρ for that of m ρ'."""
-        gain = -self.equation.graph.weighted_drop(rates.outgoing, worth)
+    def gain(
+        self,
+        rates: Rates,
+        worth: np.ndarray,
+        prices: np.ndarray,
+        density: np.ndarray | None = None,
+        sums: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """-A'(u) applied to `worth`, with the losses: the cotangent of ρ for that of m ρ'.
+
+        In the same pass, `of_rates` for `density` is added into any `sums`.
+        """
+        graph = self.equation.graph
+        if density is None or sums is None:
+            gain = -graph.weighted_drop(rates.outgoing, worth)
+        else:
+            local = graph.halo.extend(density), graph.halo.extend(worth)
+            gain = _add_jumps(graph.offsets, graph.columns, rates.outgoing, *local, sums)
         for flux in self._fluxes:
             price = prices[self._labels.index(flux.label)]
             gain[flux.vertices] -= flux.loss * (worth[flux.vertices] + price)
@@ -67,13 +82,10 @@ class DensityTranspose:
     def of_rates(
         self, density: np.ndarray, worth: np.ndarray, earlier: np.ndarray | None = None
     ) -> np.ndarray:
-        """The cotangent of the incoming rates, added into an `earlier` one."""
+        """The cotangent of the incoming rates, added to an `earlier` one."""
         graph = self.equation.graph
-        sums = np.zeros(graph.size) if earlier is None else earlier
-        _add_jumps(
-            graph.offsets, graph.columns, graph.halo.extend(density), graph.halo.extend(worth), sums
-        )
-        return sums
+        own = graph.at_end(density) * (graph.at_start(worth) - graph.at_end(worth))
+        return own if earlier is None else earlier + own
 
     def pull_fluxes(
         self, density: np.ndarray, worth: np.ndarray, prices: np.ndarray, to: Sensitivity
@@ -107,10 +119,17 @@ def fixed_point(
 def _add_jumps(
     offsets: np.ndarray,
     columns: np.ndarray,
+    outgoing: np.ndarray,
     density: np.ndarray,
     worth: np.ndarray,
     sums: np.ndarray,
-) -> None:
-    for i in range(len(offsets) - 1):
+) -> np.ndarray:
+    gains = np.empty(len(offsets) - 1)
+    for i in range(len(gains)):
+        gain = 0.0
         for k in range(offsets[i], offsets[i + 1]):
-            sums[k] += density[columns[k]] * (worth[i] - worth[columns[k]])
+            rise = worth[columns[k]] - worth[i]
+            gain += outgoing[k] * rise
+            sums[k] -= density[columns[k]] * rise
+        gains[i] = gain
+    return gains

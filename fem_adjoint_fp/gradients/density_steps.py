@@ -37,7 +37,9 @@ class _DensitySweep(Sweep):
         """For the present data; None if nothing that is sought changes the rates."""
         equation = self._equation
         follows = equation.operator.discretization.has_gradient and not equation.correction.is_idle
-        if not (follows or self._transpose.rates_matter(to)):
+        if not (
+            follows or (self._rates_matter if to is self._to else self._transpose.rates_matter(to))
+        ):
             yield None
         elif to is not self._to or self._is_moving:
             yield (transpose := CorrectionTranspose(equation, to))
@@ -45,6 +47,10 @@ class _DensitySweep(Sweep):
         else:
             self._held = self._held or CorrectionTranspose(equation, to)
             yield self._held
+
+    @cached_property
+    def _rates_matter(self) -> bool:
+        return self._transpose.rates_matter(self._to)
 
     @cached_property
     def _is_moving(self) -> bool:
@@ -67,9 +73,19 @@ class _DensitySweep(Sweep):
 
 
 class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
-    """The stages that share a guide share their rates, whose cotangents wait for the first."""
+    """Stages that share their rates add up the cotangents of those, until the first of them."""
 
     _waiting: np.ndarray | None = None
+
+    def finish(self) -> dict[int, np.ndarray]:
+        if self._held is not None and self._waiting is not None:
+            self._held.rates(self._waiting, None)
+        return super().finish()
+
+    @cached_property
+    def _is_still(self) -> bool:
+        moving = self._integrator.clock, self._equation.field
+        return not any(a is b for a in inputs_in(*self._transpose.data()) for b in moving)
 
     def _keeps_guide(self) -> bool:
         return self._equation.correction.is_following
@@ -79,23 +95,28 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
         correction, mass, density = equation.correction, equation.mass, stage.values
         if self._waiting is None:
             correction.follow(stage.guide)
-        plain = worth = dt * cotangent / mass
+        plain = worth = cotangent / mass
+        worth *= weight * dt
         if correction.coupling is not None:
-            coupling = correction._stable_coupling(correction.coupling, dt)
-            worth = (
-                plain + ~equation.dirichlet * equation.graph.weighted_drop(coupling, plain) / mass
+            drop = equation.graph.weighted_drop(
+                correction._stable_coupling(correction.coupling, dt), plain
             )
+            worth = plain + ~equation.dirichlet * drop / mass
         prices = dt * weight * self._last_prices
-        result = cotangent + transpose.gain(correction.rates, worth, prices)
         with self._correction(to) as rates:
-            if rates is not None:
+            if rates is not None and self._waiting is None:
+                self._waiting = np.zeros(equation.graph.size)
+            result = transpose.gain(correction.rates, worth, prices, density, self._waiting)
+            if rates is not None and self._waiting is not None:
                 if correction.coupling is not None and rates.reaches_data:
                     rates.coupling(plain, transpose.change(density), dt)
-                self._waiting = transpose.of_rates(density, worth, self._waiting)
-                if stage.guide is density or equation.order == 1:
-                    result += rates.rates(self._waiting, density)
+                if self._is_moving or stage.guide is density and not correction.is_idle:
+                    result += rates.rates(self._waiting, stage.guide)
                     self._waiting = None
-        return result + transpose.pull_fluxes(density, worth, prices, to) + to.of_state()
+        result += weight * cotangent
+        if equation.fluxes or not self._is_still:
+            result += transpose.pull_fluxes(density, worth, prices, to) + to.of_state()
+        return result
 
 
 class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):

@@ -69,23 +69,32 @@ class ExplicitSweep(Sweep):
             self._integrator.before_stage = None
 
         def backward(cotangent: np.ndarray) -> np.ndarray:
-            of_start, share, after = 0 * cotangent, 1.0, Stage(part.time + part.dt, end, end)
+            of_start, share, after = [], 1.0, Stage(part.time + part.dt, end, end)
             table = EULER if len(stages) == 1 else SSP_RK3
             for stage, (weight, _) in zip(stages[::-1], table[::-1], strict=True):
-                self._stand(after.time, after.values)
+                if after.values is end and not self._is_still:
+                    self._stand(after.time, after.values)
                 cotangent = self._impose(cotangent, share, False)
-                of_start += (1 - weight) * cotangent
-                self._stand(stage.time, stage.values)
-                self._equation.refresh()
-                cotangent = self._euler(weight * cotangent, weight, stage, part.dt)
+                if weight < 1:
+                    of_start.append((1 - weight) * cotangent)
+                if not self._is_still:
+                    self._stand(stage.time, stage.values)
+                    self._equation.refresh()
+                cotangent = self._euler(cotangent, weight, stage, part.dt)
                 share, after = share * weight, stage
-            cotangent = cotangent + of_start
+            for kept in of_start:
+                cotangent += kept
             if not part.is_estimated:
                 return cotangent
             self._stand(part.time, start)
             return self._impose(cotangent, 1.0, True)
 
         return end, backward
+
+    @property
+    def _is_still(self) -> bool:
+        """Whether nothing reads the clock or the field."""
+        return False
 
     def _keeps_guide(self) -> bool:
         return False
@@ -95,6 +104,7 @@ class ExplicitSweep(Sweep):
         raise NotImplementedError
 
     def _euler(self, cotangent: np.ndarray, weight: float, stage: Stage, dt: float) -> np.ndarray:
+        """Through `weight` times an Euler step. It returns a new array."""
         raise NotImplementedError
 
 

@@ -14,7 +14,7 @@ class ExplicitValueSweep(ExplicitSweep):
         )
 
     def _euler(self, cotangent: np.ndarray, weight: float, stage: Stage, dt: float) -> np.ndarray:
-        equation = self._equation
+        equation, cotangent = self._equation, weight * cotangent
         stops = stage.values + dt * equation.free_rate > equation.highest()
         equation.pull_obstacle(np.where(stops, cotangent, 0), self._to)
         cotangent = np.where(stops, 0, cotangent)

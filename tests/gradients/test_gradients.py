@@ -1,5 +1,6 @@
 """Each kind of gradient against an exact derivative, central differences and Taylor's test."""
 
+import fit_potential
 import numpy as np
 import pytest
 from firedrake import (
@@ -409,3 +410,11 @@ def test_two_ranks_give_the_gradients_of_one_through_a_chain_of_solvers():
     assert together == pytest.approx(alone, rel=1e-7)
     directions = [x, real(x.function_space(), 1)]
     assert alone == pytest.approx(differences(functional, values, directions, 1e-5), rel=2e-3)
+
+
+def test_the_demo_recovers_the_potential_and_the_noise_of_its_particles(tmp_path):
+    """The flat guess has the error 1, and four times the noise."""
+    found = fit_potential.fit_potential(16, 200_000, 1e-5, tmp_path)
+    assert found["viscosity"] == pytest.approx(fit_potential.VISCOSITY, rel=0.2)
+    assert found["relative error of the potential"] < 0.2
+    assert (tmp_path / "fit_potential.png").exists()
