@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .discrete.aliases import in_terms_of
+from .discrete.annotation import annotated_as_the_caller
 from .discrete.parallel import anywhere
 from .discrete.rich_data import warn_if_too_rich
 from .discrete.watch import Watch
@@ -157,7 +158,8 @@ def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offer
             )
     stand_ins = {key: _stand_in(arguments[key]) for key in ("t", "rho") if key in arguments}
     try:
-        result = function(*leading, **arguments | stand_ins)
+        with annotated_as_the_caller():
+            result = function(*leading, **arguments | stand_ins)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(

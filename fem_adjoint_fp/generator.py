@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
-from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.form import BaseForm
 
+from .discrete.annotation import unannotated
 from .discrete.edges import Edges
 from .discrete.facets import Facets
 from .discrete.fixed_mesh import FixedMesh
@@ -66,7 +66,7 @@ class Generator:
 
     _is_ito = False
 
-    @no_annotations
+    @unannotated()
     def __init__(
         self,
         V: Space,
@@ -137,7 +137,7 @@ class Generator:
         """The bilinear form of A'(u)*, for `u`, `rho` and `t` as in `residual`."""
         return transpose(self.linearization(u, rho, t), self.V)
 
-    @no_annotations
+    @unannotated()
     def operator(
         self,
         u: Function | None = None,
@@ -156,7 +156,7 @@ class Generator:
         return self._assembled(u, rho, t, **given)
 
     def data(self, rho: Function) -> list[Expr]:
-        """H, ε and the weight in UFL, for this density."""
+        """H, ε and the weight in UFL, at the density `rho`."""
         hamiltonian, viscosity = self._coefficients(Constant(0), rho)
         return [
             hamiltonian(Constant(np.ones(self.V.mesh().geometric_dimension))),

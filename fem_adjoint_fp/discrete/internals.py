@@ -51,6 +51,21 @@ def honouring_infinities() -> Iterator[None]:
         configuration["cflags"] = flags
 
 
+def tape_copy(function: Function) -> Any:
+    """What the tape keeps of `function`: in memory, or on disk if the user has asked for that."""
+    return function._ad_create_checkpoint()
+
+
+def before_taped_use(function: Function, action: Callable[[], None]) -> None:
+    """Run `action` whenever a block is about to read `function`. It may give that a new history."""
+
+    def announce() -> None:
+        action()
+        Function._ad_will_add_as_dependency(function)
+
+    function._ad_will_add_as_dependency = announce
+
+
 def write_count(function: Function) -> int:
     """It rises with each write, except for one through a kept NumPy view."""
     return function.dat.dat_version

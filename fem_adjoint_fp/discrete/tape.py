@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_ann
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .internals import before_taped_use, tape_copy
 from .parallel import anywhere
 from .sensitivity import flat, set_flat
 from .watch import derivation, inputs_in
@@ -60,10 +62,19 @@ class _Reading(Block):
     def _refusal(self, what: str, cure: str) -> NotImplementedError:
         return NotImplementedError(f"{what} through {self._name} is not implemented; {cure}")
 
-    def _saved(self) -> list[np.ndarray]:
+    def _saved(self) -> list[Function]:
+        """The inputs on the tape. Where that has kept none, they are the Functions as they are."""
+        return [
+            item.output.copy(deepcopy=True, annotate=False)
+            if item.checkpoint is None
+            else item.saved_output
+            for item in self.get_dependencies()[:-1]
+        ]
+
+    def _values(self, saved: list[Function]) -> list[np.ndarray]:
         """For a Function that was assigned from the Real space, Firedrake saves only that."""
-        pairs = zip(self.get_dependencies(), self._fields, strict=False)
-        return [np.resize(flat(item.saved_output), flat(field).size) for item, field in pairs]
+        pairs = zip(saved, self._fields, strict=True)
+        return [np.resize(flat(item), flat(field).size) for item, field in pairs]
 
     def _output(self, number: int, value: Value) -> Any:
         like = self.get_outputs()[number].output
@@ -71,7 +82,7 @@ class _Reading(Block):
             return AdjFloat(value)
         field = Function(like.function_space(), name=like.name())
         set_flat(field, np.broadcast_to(value, flat(field).shape))
-        return field._ad_create_checkpoint()
+        return tape_copy(field)
 
 
 class Differentiated(_Reading):
@@ -95,11 +106,14 @@ class Differentiated(_Reading):
     ) -> None:
         super().__init__(name, mesh, [*data, *(item for part in fixed.values() for item in part)])
         self._fixed, self._written = fixed, written
-        self._computed_for = self._checkpoints()
+        self._inputs, self._computed_for = self._saved(), self._checkpoints()
 
     def prepare_recompute_component(self, *_: Any) -> Sequence[Value]:
+        self._inputs, self._computed_for = self._saved(), []
         with self._loaded():
-            return self._compute()
+            values = self.computation.compute()
+        self._computed_for = self._checkpoints()
+        return values
 
     def recompute_component(self, _: Any, __: Any, number: int, values: Sequence[Value]) -> Any:
         return self._output(number, values[number])
@@ -111,11 +125,11 @@ class Differentiated(_Reading):
         self._require_differentiable(wanted)
         outputs = (item.output for item in self.get_outputs())
         cotangents = [_cotangent(*pair) for pair in zip(given, outputs, strict=True)]
+        # A checkpoint schedule drops the inputs of earlier time steps before it comes here.
+        pairs = zip_longest(self._checkpoints(), self._computed_for)
+        if any(now is not None and now is not then for now, then in pairs):
+            self.prepare_recompute_component()
         with self._loaded():
-            if any(
-                a is not b for a, b in zip(self._checkpoints(), self._computed_for, strict=True)
-            ):
-                self._compute()
             pulled = self.computation.pull(cotangents, wanted)
         if anywhere(self._comm, not all(np.isfinite(part).all() for part in pulled.values())):
             raise FloatingPointError(
@@ -137,18 +151,12 @@ class Differentiated(_Reading):
             if any(item is field for item in inputs_in(*expressions) for field in wanted):
                 raise self._refusal(f"a derivative in {name}", "keep the controls out of it")
 
-    def _compute(self) -> Sequence[Value]:
-        self._computed_for = [None] * len(self._fields)
-        values = self.computation.compute()
-        self._computed_for = self._checkpoints()
-        return values
-
     def _checkpoints(self) -> list[Any]:
         return [item.checkpoint for item in self.get_dependencies()[:-1]]
 
     @contextmanager
     def _loaded(self) -> Iterator[None]:
-        taped = [*zip(self._fields, self._saved(), strict=True), *self._constants]
+        taped = [*zip(self._fields, self._values(self._inputs), strict=True), *self._constants]
         live = [(item, flat(item)) for item in (*(item for item, _ in taped), *self._written)]
         try:
             for item, values in taped:
@@ -167,7 +175,7 @@ class Undifferentiated(_Reading):
 
     def __init__(self, name: str, mesh: MeshGeometry, data: Iterable[Expr]) -> None:
         super().__init__(name, mesh, data)
-        self._original, self._tape = self._saved(), get_working_tape()
+        self._original, self._tape = self._values(self._saved()), get_working_tape()
         self._kept: list[Any] = []  # the outputs for those inputs, once others have replaced them
 
     def prepare_evaluate_adj(self, *_: Any) -> None:
@@ -175,7 +183,7 @@ class Undifferentiated(_Reading):
 
     def recompute(self, markings: bool = False) -> None:
         """Outputs that nothing reads, such as those for a figure, may fall behind."""
-        pairs = zip(self._saved(), self._original, strict=True)
+        pairs = zip(self._values(self._saved()), self._original, strict=True)
         is_same = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
         outputs = self.get_outputs()
         if not anywhere(self._comm, not is_same):
@@ -198,11 +206,10 @@ def when_taped(field: Function, inputs: Sequence[Any], block: Callable[[], _Read
     def before_use() -> None:
         if not anywhere(field.comm, not all(map(np.array_equal, map(flat, fields), values))):
             block().put_on_tape([field])
-        Function._ad_will_add_as_dependency(field)
 
     if annotate_tape():
         block().put_on_tape([field])
-    field._ad_will_add_as_dependency = before_use
+    before_taped_use(field, before_use)
 
 
 def conditions_in(expressions: Iterable[Expr]) -> Iterator[Expr]:

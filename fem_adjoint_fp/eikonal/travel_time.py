@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
-from pyadjoint import stop_annotating
 
 from ..boundary import Where, boundary_vertices
 from ..coefficients import Data, Term
+from ..discrete.annotation import unannotated
 from ..discrete.parallel import anywhere
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral, lumped_mass, require_p1, vertex_integral
@@ -42,7 +42,7 @@ def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
         1.0
     """
     require_p1(V)
-    with stop_annotating():
+    with unannotated():
         question = _TravelTime(V, exits, slowness)
     return answer("solve_eikonal", question, exits)
 

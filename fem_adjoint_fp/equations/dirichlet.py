@@ -63,18 +63,18 @@ class GivenDirichlet(Dirichlet):
         where, self._marks = dirichlet_place(bc)
         self.label = "nodes" if where is None else "+".join(boundary_ids(V.mesh(), where))
         self.vertices = np.flatnonzero(self._marks)
-        self._bc, self._nodes = bc, vars(bc).get("nodes")
+        self.bc, self._nodes = bc, vars(bc).get("nodes")
         self._comm = V.mesh().comm
         self._given = None
 
     @property
     def expression(self) -> Expr:
         """The present value, which the caller may have replaced."""
-        return boundary_value(self._bc)
+        return boundary_value(self.bc)
 
     def refresh(self) -> bool:
-        if self._nodes is not (nodes := vars(self._bc).get("nodes")):
-            if anywhere(self._comm, dirichlet_place(self._bc)[1] != self._marks):
+        if self._nodes is not (nodes := vars(self.bc).get("nodes")):
+            if anywhere(self._comm, dirichlet_place(self.bc)[1] != self._marks):
                 raise ValueError(
                     f"the nodes of the DirichletBC on {self.label} have changed since the model "
                     "was built; build it anew"
@@ -89,7 +89,7 @@ class GivenDirichlet(Dirichlet):
         return signals_of([self.expression], edges, clock, 0, self.vertices)
 
     def _read(self) -> None:
-        data = self._bc.function_arg
+        data = self.bc.function_arg
         if isinstance(data, Function):
             self.values = data.dat.data_ro[self.vertices]
         else:

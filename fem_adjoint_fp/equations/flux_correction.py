@@ -19,7 +19,7 @@ from ..schemes.operator import Operator
 _MARGIN = 1 - 2e-15
 # Cutting only the excess leaves no slack for the neighbours' cuts, and takes ten times the passes.
 _OVERCUT = 1.5
-_DIFFUSIVE = 0.1  # the drift's rate over the diffusion's, which is half the Péclet number
+DIFFUSIVE = 0.1  # the drift's rate over the diffusion's, which is half the Péclet number
 
 
 @dataclass
@@ -59,7 +59,7 @@ class FluxCorrection:
         self.rates = self._monotone
         self.coupling: np.ndarray | None = None
         if order == 2:
-            self._static_trust = trust = self._trust(loss, drift)
+            self.static_trust = trust = self._trust(loss, drift)
             self.follow(None)
             self.coupling = self._coupling(trust * self._dispersion(drift))
         self.diffusion = self.rates.spreading() / mass
@@ -80,7 +80,7 @@ class FluxCorrection:
         """Whether the monotone scheme is of second order as it is, for any density."""
         if self.coupling is not None or self._order == 1:
             return self._order == 1
-        boldest = self._operator.accurate_rates(self._static_trust).incoming
+        boldest = self._operator.accurate_rates(self.static_trust).incoming
         errors = np.abs(boldest - self._monotone.incoming) > 1e-14 * np.abs(boldest)
         return not anywhere(self._graph.comm, errors)
 
@@ -90,7 +90,7 @@ class FluxCorrection:
         operator = self._operator
         unsafe = drift + self._monotone.spreading() - self.rates.spreading()
         with np.errstate(all="ignore"):
-            ratio = np.fmin(unsafe / operator.diffusion_rates() / _DIFFUSIVE, 2)
+            ratio = np.fmin(unsafe / operator.diffusion_rates() / DIFFUSIVE, 2)
         ramp = np.maximum(ratio - 1, 0)
         # Without corners, on which round data would put a vertex, and a gradient would jump.
         dispersion = -self._graph.least_of_ends(-(ramp**2) * (3 - 2 * ramp))
@@ -102,7 +102,7 @@ class FluxCorrection:
         if self._order == 1 or density is not None and self.is_idle:
             return False
         carried = self._operator.discretization.carried(density)
-        trust = self._static_trust if carried is None else self._static_trust * carried
+        trust = self.static_trust if carried is None else self.static_trust * carried
         if not anywhere(self._graph.comm, not np.array_equal(trust, self.trust)):
             return False
         self.trust, self.rates = trust, self._operator.accurate_rates(trust)
@@ -124,7 +124,7 @@ class FluxCorrection:
         else:
             change = stepped - density + dt * graph.row_sums(moved) / self._mass
             change[self._dirichlet] = 0
-            coupling, change = self._stable_coupling(self.coupling, dt), graph.halo.extend(change)
+            coupling, change = self.stable_coupling(self.coupling, dt), graph.halo.extend(change)
             _add_consistent_mass(graph.offsets, graph.columns, coupling, change, dt, moved)
         bounds = self._bounds(density, stepped, dt)
         bounds.restrict(self._operator.problem.max_density, self._dirichlet)
@@ -155,7 +155,7 @@ class FluxCorrection:
         lopsided = np.abs(graph.row_sums(rises)) / (graph.row_sums(np.abs(rises)) + floor)
         return np.clip(2 - 2 * lopsided, 0, 1)
 
-    def _stable_coupling(self, coupling: np.ndarray, dt: float) -> np.ndarray:
+    def stable_coupling(self, coupling: np.ndarray, dt: float) -> np.ndarray:
         """As much of the consistent mass as leaves the diffusion of an explicit step stable.
 
         It makes the shortest waves decay up to 1.8 times as fast, and SSP-RK3 allows 1.25.

@@ -8,11 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 from firedrake import Constant, DirichletBC, Function, SpatialCoordinate
 from firedrake.functionspaceimpl import WithGeometry as Space
-from pyadjoint import Tape, annotate_tape, set_working_tape, stop_annotating
+from pyadjoint import Tape, annotate_tape, set_working_tape
 from ufl.core.expr import Expr
 
 from ..boundary import Absorbing, Inflow, Open, Region, StateConstraint, region_indicators
 from ..coefficients import Nonlocal, call_by_name
+from ..discrete.annotation import unannotated
 from ..discrete.tape import Undifferentiated
 from ..discrete.watch import inputs_in
 from ..equations.dirichlet import GivenDirichlet
@@ -24,14 +25,14 @@ R = TypeVar("R")
 
 def data_behind(V: Space, *arguments: Any, rho: Function | None = None) -> list[Expr]:
     """The Functions and Constants that these arguments read. A `Nonlocal` is tried on `rho`."""
-    with stop_annotating():
+    with unannotated():
         ones = Function(V).assign(1)
     found: list[Expr] = []
     for part in _parts(arguments):
         if isinstance(part, Nonlocal):
             found += _read_by(part, ones if rho is None else rho)
             continue
-        with stop_annotating():
+        with unannotated():
             found += _expressions(part, V, ones)
     return [item for item in inputs_in(*found) if item is not ones]
 
@@ -57,7 +58,7 @@ def undifferentiated(solver: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(solver)
     def taped(*arguments: P.args, **options: P.kwargs) -> R:
-        with stop_annotating():
+        with unannotated():
             result: Any = solver(*arguments, **options)
         if not annotate_tape():
             return result
@@ -97,7 +98,7 @@ def _expressions(part: Any, V: Space, ones: Function) -> list[Expr]:
 
 def _read_by(data: Nonlocal, rho: Function) -> list[Expr]:
     """Python shows what it reads only by running, so it runs once on a tape of its own."""
-    with stop_annotating():
+    with unannotated():
         trial = Function(rho.function_space(), val=np.array(rho.dat.data_ro_with_halos))
     with set_working_tape(Tape()) as tape:
         result = data.function(trial)

@@ -28,12 +28,12 @@ class BoundaryValues:
         pairs = zip(self._given, expressions, strict=True)
         replaced = [(bc, old, bc.expression) for bc, old in pairs if bc.expression is not old]
         try:
-            for bc, old, _ in replaced:
-                bc._bc.function_arg = old
+            for given, old, _ in replaced:
+                given.bc.function_arg = old
             yield
         finally:
-            for bc, _, new in replaced:
-                bc._bc.function_arg = new
+            for given, _, new in replaced:
+                given.bc.function_arg = new
 
     def pull(self, cotangent: np.ndarray, to: Sensitivity) -> None:
         """Where two conditions meet, the later one sets the value."""

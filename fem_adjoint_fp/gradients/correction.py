@@ -12,7 +12,7 @@ import numpy as np
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
 from ..equations.density import DensityEquation
-from ..equations.flux_correction import _DIFFUSIVE, FluxCorrection
+from ..equations.flux_correction import DIFFUSIVE, FluxCorrection
 from ..schemes.edge_transpose import is_between, onto_least
 
 # The drift's rate over the diffusion's. Up to here the shares' slopes undo a fifth of the noise.
@@ -43,7 +43,7 @@ class CorrectionTranspose:
         if self._equation.order == 1:
             self._scheme.monotone(cotangent)
             return 0.0
-        trust, static = self._correction.trust, self._correction._static_trust
+        trust, static = self._correction.trust, self._correction.static_trust
         of_trust = self._scheme.accurate(cotangent, most_trust * trust)
         of_trust *= most_trust * self._is_resolved
         self._of_trust += of_trust * np.divide(trust, static, out=0 * trust, where=static > 0)
@@ -57,7 +57,7 @@ class CorrectionTranspose:
         cotangent = graph.at_start(worth) * (graph.at_start(change) - graph.at_end(change))
         cotangent *= self._is_resolved
         whole: Any = correction.coupling
-        if dt is not None and correction._stable_coupling(whole, dt) is not whole:
+        if dt is not None and correction.stable_coupling(whole, dt) is not whole:
             steps = np.maximum(dt * correction.diffusion, 0.5)
             kept = np.clip((1.2 / steps - 1) / 0.8, 0, 1)
             of_kept = onto_least(graph, cotangent * whole, kept) * is_between(kept)
@@ -79,26 +79,26 @@ class CorrectionTranspose:
 
     def _through_coupling(self, drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Returns the cotangents of the form's `drift` and `noise` at the vertices."""
-        graph, operator, static = self._graph, self._operator, self._correction._static_trust
+        graph, operator, static = self._graph, self._operator, self._correction.static_trust
         if self._correction.coupling is None:
             return np.zeros((2, len(drift)))
         unfitted = operator.discretization.carried(None)
         resting = 1 if unfitted is None else unfitted
         rates = operator.accurate_rates(static * resting)
         noise = np.where(noise > 0, noise, np.inf)
-        ratio = (drift + operator.rates.spreading() - rates.spreading()) / noise / _DIFFUSIVE
+        ratio = (drift + operator.rates.spreading() - rates.spreading()) / noise / DIFFUSIVE
         ramp = np.where(noise < np.inf, np.clip(ratio - 1, 0, 1), 1)
         shares = ramp**2 * (3 - 2 * ramp)
         own = -graph.least_of_ends(-shares)
         dispersion = own if unfitted is None else np.maximum(own, unfitted)
         cotangent = self._of_coupling * operator.edges.consistent_mass
         of_ratio = onto_least(graph, cotangent * static * (own == dispersion), -shares)
-        of_unsafe = of_ratio * 6 * ramp * (1 - ramp) / noise / _DIFFUSIVE
+        of_unsafe = of_ratio * 6 * ramp * (1 - ramp) / noise / DIFFUSIVE
         self._scheme.monotone(self._spread(operator.rates, of_unsafe))
         of_rates = self._spread(rates, self._of_diffusion / self._equation.mass - of_unsafe)
         self._of_trust += cotangent * dispersion
         self._of_trust += resting * self._scheme.accurate(of_rates, static * resting)
-        return np.array([of_unsafe, -of_unsafe * ratio * _DIFFUSIVE])
+        return np.array([of_unsafe, -of_unsafe * ratio * DIFFUSIVE])
 
     def _through_trust(self, drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The same. The losses, and the smoothness of a density that has waves, count as fixed."""
@@ -106,7 +106,7 @@ class CorrectionTranspose:
         throughput = drift + 3 * noise + equation.loss + np.finfo(float).tiny
         piling = 5 * np.abs(growth) * equation.mass / throughput
         trust = np.where(equation.dirichlet, 0, np.clip(1.5 - piling, 0, 1))
-        is_own = graph.least_of_ends(trust) <= self._correction._static_trust
+        is_own = graph.least_of_ends(trust) <= self._correction.static_trust
         cotangent = onto_least(
             graph, self._of_trust * is_own * self._is_resolved, trust
         ) * is_between(trust)

@@ -101,6 +101,23 @@ class DensityTranspose:
         return any(map(to.reads, self.equation.operator.data))
 
 
+def digits(rates: Rates, stay: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """The size of the differences of `worth` that a gradient weighs, and that of their rounding."""
+    graph = rates.graph
+    passing, here = np.abs(rates.outgoing * graph.at_start(stay)), graph.at_start(worth)
+    parts = graph.at_end(worth) - here, np.finfo(float).eps * here
+    return np.array([total(graph.comm, passing * np.abs(part)) for part in parts])
+
+
+def require_digits(sizes: np.ndarray) -> None:
+    """In a deep well the differences are lost to rounding. `sizes` are those of `digits`."""
+    if sizes[1] > 0.1 * sizes[0] > 0:
+        raise FloatingPointError(
+            "the barrier is too high for a gradient, which rounding would spoil; take finite "
+            "differences, or raise the viscosity"
+        )
+
+
 def fixed_point(
     comm: MPI.Comm, respond: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tolerance: float
 ) -> np.ndarray:

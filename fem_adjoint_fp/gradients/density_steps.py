@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..discrete.parallel import anywhere, total
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import inputs_in
-from ..stepping.density_system import DensitySystem
+from ..stepping.density_system import LONG_STEP, DensitySystem
 from ..stepping.implicit_density import SDIRK_DIAGONAL
 from .correction import CorrectionTranspose
-from .density import fixed_point
+from .density import digits, fixed_point, require_digits
 from .sweep import STRETCH, Backward, ExplicitSweep, ImplicitSweep, Stage, Sweep
 
 _FEEDBACK_TOLERANCE = 1e-2  # of a term that is O(dt) itself
@@ -99,7 +100,7 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
         worth *= weight * dt
         if correction.coupling is not None:
             drop = equation.graph.weighted_drop(
-                correction._stable_coupling(correction.coupling, dt), plain
+                correction.stable_coupling(correction.coupling, dt), plain
             )
             worth = plain + ~equation.dirichlet * drop / mass
         prices = dt * weight * self._last_prices
@@ -120,8 +121,10 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
 
 
 class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
+    _digits = np.zeros(2)
+
     def _is_whole(self) -> bool:
-        return self._integrator._is_autonomous
+        return self._integrator.is_autonomous
 
     def _backward(
         self, time: float, dt: float, start: np.ndarray, end: np.ndarray, is_second_order: bool
@@ -137,7 +140,10 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
             self._stand(time + late * dt, begun + late * (end - begun))
             equation.refresh()
             equation.correction.follow(end)
-            solves = _Solves(self._integrator._accurate, equation, begun, end, dt, is_second_order)
+            solves = _Solves(self._integrator.accurate, equation, begun, end, dt, is_second_order)
+            level = self._level(cotangent, end, dt)
+            cotangent = cotangent - level * equation.mass
+            self._shifted = self._prices + level
             feedback, trial = np.zeros_like(start), to.of_state_alone()
             if equation.is_nonlinear:
                 feedback = fixed_point(
@@ -150,10 +156,23 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
             self._stand(time + dt, end)
             self._transpose.boundary.pull(of_given, to)
             self._stand(time, start)
-            of_start += (1 - late * equation.is_nonlinear) * feedback
+            of_start += (1 - late * equation.is_nonlinear) * feedback + level * equation.mass
             return self._impose(of_start, 1.0) if is_begun else of_start
 
         return backward
+
+    def _level(self, cotangent: np.ndarray, end: np.ndarray, dt: float) -> float:
+        """Where nobody leaves, a long step would lose the differences of worth beside its mean."""
+        equation, comm = self._equation, self._equation.comm
+        if dt < LONG_STEP * equation.safe_step:
+            return 0.0
+        if anywhere(comm, equation.exits(equation.correction.rates)[0] != 0):
+            return 0.0
+        return total(comm, cotangent * end) / (total(comm, equation.mass * end) or 1)
+
+    def finish(self) -> dict[int, np.ndarray]:
+        require_digits(self._digits)
+        return super().finish()
 
     def _through(
         self, solves: "_Solves", cotangent: np.ndarray, to: Sensitivity
@@ -161,16 +180,18 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
         """The cotangents of the start, of the given values at the end, and of the rates' ρ."""
         equation, transpose = self._equation, self._transpose
         rates, mass, is_given = equation.correction.rates, equation.mass, equation.dirichlet
-        running = transpose.gain(rates, *transpose.with_exits(0 * mass, self._prices))
+        running = transpose.gain(rates, *transpose.with_exits(0 * mass, self._shifted))
         worths, of_start = solves.backward(~is_given * cotangent, ~is_given * running)
         of_given, feedback, of_rates = is_given * cotangent, 0 * mass, None
         with self._correction(to) as correction:
             for stage, worth in zip(solves.stages, worths, strict=True):
                 if correction is not None and equation.correction.coupling is not None:
                     correction.coupling(worth, stage.change / solves.short)
-                worth, prices = transpose.with_exits(worth, stage.duration * self._prices)
+                worth, prices = transpose.with_exits(worth, stage.duration * self._shifted)
                 if correction is not None:
                     of_rates = transpose.of_rates(stage.density, worth, of_rates)
+                    if correction.reaches_data and solves.short > LONG_STEP * equation.safe_step:
+                        self._digits = self._digits + digits(rates, stage.density, worth)
                 equation.field.dat.data_wo[:] = stage.density
                 feedback += transpose.pull_fluxes(stage.density, worth, prices, to)
                 if equation.conditions:
@@ -180,7 +201,7 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
             equation.field.dat.data_wo[:] = solves.middle
             if correction is not None and of_rates is not None:
                 feedback += correction.rates(of_rates, solves.stages[-1].density)
-        swapped = is_given * mass * transpose.with_exits(cotangent / mass, self._prices)[0]
+        swapped = is_given * mass * transpose.with_exits(cotangent / mass, self._shifted)[0]
         return of_start + swapped, of_given - swapped, feedback + to.of_state()
 
 
@@ -221,7 +242,7 @@ class _Solves:
         self, cotangent: np.ndarray, running: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Each stage's worth times its duration, and the start's cotangent."""
-        solve, times_mass = self._system.chain.backward, self._system._times_mass
+        solve, times_mass = self._system.chain.backward, self._system.times_mass
         last = solve(cotangent + self.short * running)
         known = times_mass(last)
         if len(self.stages) == 1:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
-from pyadjoint import stop_annotating
 
 from ..boundary import Condition, Conditions, Open, StateConstraint
 from ..coefficients import Data, Term
+from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.resolution import AccuracyWarning
@@ -70,7 +70,7 @@ def solve_discounted(
             generator, u, bcs, source, rho, Constant(0.0), order, discount, obstacle
         )
 
-    with stop_annotating():
+    with unannotated():
         u, enclosed = Function(V, name="value function"), None
         if isinstance(guess, Function) and guess.function_space() == V:
             u.dat.data_wo[:] = guess.dat.data_ro
@@ -86,7 +86,7 @@ def solve_discounted(
                 bcs, enclosed = enclosing, None
         question = _Value(equation(bcs, order), enclosed, options, guess is not None)
     answer("solve_discounted", question, generator, discount, source, bcs, rho, obstacle)
-    with stop_annotating():
+    with unannotated():
         _warn_of_barriers(question.equation)
     return u
 

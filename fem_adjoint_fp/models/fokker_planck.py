@@ -4,10 +4,10 @@ from typing import Any
 
 import ufl
 from firedrake import Constant, Function
-from pyadjoint import no_annotations
 
 from ..boundary import Condition, Conditions
 from ..coefficients import Data
+from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import largest
 from ..equations.conditions import BoundaryConditions
@@ -56,7 +56,7 @@ class FokkerPlanck(Model):
     _KIND = "FokkerPlanck"
     _HAS_GRADIENT = True
 
-    @no_annotations
+    @unannotated()
     def __init__(
         self,
         generator: Generator,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 from firedrake import Constant, Function
-from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..boundary import Conditions
 from ..coefficients import Data, Term
 from ..discrete import cells
+from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
 from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
@@ -73,7 +73,7 @@ class ForwardForwardMFG(Model):
 
     _KIND = "ForwardForwardMFG"
 
-    @no_annotations
+    @unannotated()
     def __init__(
         self,
         generator: Generator,

@@ -4,10 +4,10 @@ from numbers import Real
 from typing import Any
 
 from firedrake import Constant, Function
-from pyadjoint import no_annotations
 
 from ..boundary import Conditions
 from ..coefficients import Data
+from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
 from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost, Obstacle
@@ -85,7 +85,7 @@ class HamiltonJacobi(Model):
     _KIND = "HamiltonJacobi"
     _HAS_GRADIENT = True
 
-    @no_annotations
+    @unannotated()
     def __init__(
         self,
         generator: Generator,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, ConvergenceError, Function
-from pyadjoint import no_annotations
 
 from ..boundary import Conditions
 from ..coefficients import Data
+from ..discrete.annotation import unannotated
 from ..discrete.chain import Chain, TooManyTraps
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, total
@@ -29,7 +29,7 @@ class Agents:
 
     is_balanced = False  # whether the last `rates` keep the balance of a gradient on all edges
 
-    @no_annotations
+    @unannotated()
     def __init__(
         self,
         question: str,

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 
 from ..discrete.parallel import largest, smallest, total
-from ..discrete.rates import Rates
 from ..discrete.resolution import AccuracyWarning
 from .agents import Agents
 
@@ -47,19 +46,3 @@ def warn_of_coarse_mesh() -> None:
         AccuracyWarning,
         stacklevel=4,
     )
-
-
-def require_digits(agents: Agents, rates: Rates, stay: np.ndarray, worth: np.ndarray) -> None:
-    """A gradient weighs the differences of `worth`, which in a deep well are lost to rounding."""
-    graph, comm = agents.graph, agents.comm
-    passing = np.abs(rates.outgoing * graph.at_start(stay))
-    rounding = np.finfo(float).eps * total(comm, passing * graph.at_start(np.abs(worth)))
-    if (
-        rounding
-        > 0.1 * total(comm, passing * np.abs(graph.at_end(worth) - graph.at_start(worth)))
-        > 0
-    ):
-        raise FloatingPointError(
-            "the barrier is too high for a gradient, which rounding would spoil; take finite "
-            "differences, or raise the viscosity"
-        )

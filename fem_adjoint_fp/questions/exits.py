@@ -18,9 +18,9 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.fluxes import FreeOutflow
 from ..generator import Generator
 from ..gradients.answers import Question, answer
-from ..gradients.density import DensityTranspose
+from ..gradients.density import DensityTranspose, digits, require_digits
 from .agents import Agents
-from .barriers import NOTICEABLE, require_digits, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import NOTICEABLE, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 Exits = Where | Absorbing | Iterable[Absorbing]
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
@@ -116,7 +116,7 @@ class _Expectation(Question):
             )
         stay, solution = agents.chain.forward(cotangent), np.where(solution < np.inf, solution, 0)
         if transpose.rates_matter(to):
-            require_digits(agents, agents.operator.rates, stay, solution)
+            require_digits(digits(agents.operator.rates, stay, solution))
             self._ways.pull(transpose.of_rates(stay, solution), to)
         agents.equation.field.dat.data_wo[:] = stay
         transpose.pull_fluxes(stay, solution, self._prices, to)

@@ -16,9 +16,9 @@ from ..equations.density import is_negative
 from ..errors import NegativeDensity
 from ..generator import Generator
 from ..gradients.answers import Question, answer
-from ..gradients.density import DensityTranspose, fixed_point
+from ..gradients.density import DensityTranspose, digits, fixed_point, require_digits
 from .agents import Agents
-from .barriers import require_digits, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
 _MOST_ITERATIONS = 200
 _MOST_REFITS = 12
@@ -117,7 +117,7 @@ class _Stationary(Question):
         _, worth, of_given = through(feedback, to)
         transpose.boundary.pull(of_given, to)
         if transpose.rates_matter(to):
-            require_digits(agents, rates, density, worth)
+            require_digits(digits(rates, density, worth))
             if self._rates is None:
                 with agents.operator.transposed(to) as transposed:
                     transposed.fitted(transpose.of_rates(density, worth), False)

@@ -149,7 +149,7 @@ class Discretization:
         raise NotImplementedError("a scheme of order 2 must define its accurate rates")
 
     def transpose(self, rates: Rates, to: Sensitivity) -> Any:
-        """What pulls cotangents of all its rates back to the data, given the form's `rates`."""
+        """What pulls cotangents of all its rates back `to` the data, given the form's `rates`."""
         raise NotImplementedError(
             "a gradient in the data of a generator needs fp.EdgeViscosity(), the default scheme"
         )

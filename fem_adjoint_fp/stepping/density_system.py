@@ -46,7 +46,7 @@ class DensitySystem:
 
     def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
         equation, comm = self._equation, self._equation.comm
-        right, held = self._times_mass(start) + added, np.where(equation.dirichlet, given, 0)
+        right, held = self.times_mass(start) + added, np.where(equation.dirichlet, given, 0)
         if equation.conditions and anywhere(comm, held != 0):
             right += np.where(equation.dirichlet, 0, self._dt * self._rates.net_inflow(held))
         density = held + self.chain.forward(right)
@@ -64,7 +64,7 @@ class DensitySystem:
             inflow = self._rates.net_inflow(density) - equation.loss * density
             for loop in self._loops:
                 inflow += loop.shares * total(comm, loop.rates @ density)
-            defect = self._times_mass(start - density) + added + self._dt * inflow
+            defect = self.times_mass(start - density) + added + self._dt * inflow
             defect[equation.dirichlet] = 0
             lost = abs(total(comm, defect))
             if not rounding < lost < previous / 2:
@@ -74,9 +74,9 @@ class DensitySystem:
 
     def damped(self, change: np.ndarray) -> np.ndarray:
         """What a solve leaves of a `change` of its start."""
-        return self.chain.forward(self._times_mass(change))
+        return self.chain.forward(self.times_mass(change))
 
-    def _times_mass(self, values: np.ndarray) -> np.ndarray:
+    def times_mass(self, values: np.ndarray) -> np.ndarray:
         lumped = self._equation.mass * values
         if self._coupling is None:
             return lumped

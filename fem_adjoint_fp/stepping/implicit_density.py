@@ -56,11 +56,11 @@ class ImplicitDensity(Integrator):
     ) -> tuple[np.ndarray, float]:
         """What the limiter changes is left out: it is an error in space, which no step cures."""
         (start,) = starts
-        if self._is_autonomous:
+        if self.is_autonomous:
             entered, error = self._plain_step(start, dt) or self._limited_step(start, time, dt)
             return entered, measure([error])
         self._step(start, time, dt, True)
-        whole, damped = self._unlimited, self._accurate.damped
+        whole, damped = self._unlimited, self.accurate.damped
         values = self._equation.field.dat
         values.data_wo[:] = start
         entered = self._step(start, time, dt / 2, True)
@@ -79,22 +79,22 @@ class ImplicitDensity(Integrator):
     def may_leap(self) -> bool:  # type: ignore[override]
         """A linear equation whose data stay has nothing in store that a long step would miss."""
         is_direct = self._compiled is not None or self.solver.ksp.getType() == "preonly"
-        return self._is_autonomous and is_direct
+        return self.is_autonomous and is_direct
 
     def forget_signals(self) -> None:
-        for name in ("may_leap", "_is_autonomous"):
+        for name in ("may_leap", "is_autonomous"):
             vars(self).pop(name, None)
 
     def first_step(self) -> float:
         """No longer than the density takes to change by its own size, as a point mass soon does."""
         equation = self._equation
-        if not self._is_autonomous:
+        if not self.is_autonomous:
             return np.inf
         size, change = equation.size(equation.values), equation.size(equation.rate(equation.values))
         return max(size / change, equation.safe_step / 2) if size and change else np.inf
 
     @cached_property
-    def _is_autonomous(self) -> bool:
+    def is_autonomous(self) -> bool:
         return not self._equation.is_nonlinear and not self._equation.signals(self.clock)
 
     @cached_property
@@ -102,7 +102,7 @@ class ImplicitDensity(Integrator):
         return DensitySystem(self._equation, self._options)
 
     @cached_property
-    def _accurate(self) -> DensitySystem:
+    def accurate(self) -> DensitySystem:
         return DensitySystem(self._equation, self._options)
 
     def _plain_step(self, start: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray] | None:
@@ -131,7 +131,7 @@ class ImplicitDensity(Integrator):
         start, first, second = self._start, self._first, self._unlimited
         # The stages have applied 1 - W twice already.
         twice = (second - start - (first - start) / SDIRK_DIAGONAL) / (1 - SDIRK_DIAGONAL)
-        return self._accurate.damped(twice - self._accurate.damped(twice))
+        return self.accurate.damped(twice - self.accurate.damped(twice))
 
     def _unlimited_step(
         self, start: np.ndarray, dt: float
@@ -269,7 +269,7 @@ class ImplicitDensity(Integrator):
         self, start: np.ndarray, end: np.ndarray, given: np.ndarray, dt: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The unlimited density, and the mean of the stages. `end` is the monotone step's."""
-        equation, system, diagonal = self._equation, self._accurate, SDIRK_DIAGONAL
+        equation, system, diagonal = self._equation, self.accurate, SDIRK_DIAGONAL
         if equation.is_nonlinear:
             equation.field.dat.data_wo[:] = (start + end) / 2
             equation.refresh()

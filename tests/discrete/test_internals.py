@@ -21,6 +21,7 @@ from firedrake import (
 )
 from firedrake import TestFunction as Hat
 from geometries import from_values, grid, interval, points
+from taping import annotating
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.discrete import internals
@@ -30,7 +31,7 @@ from fem_adjoint_fp.discrete.space import vertex_integral, vertex_measure
 def test_no_other_module_reaches_into_firedrake():
     inside = re.compile(
         r"(from|import) (pyop2|tsfc|finat|FIAT|gem|firedrake\.(assemble|mg|mesh))\b"
-        r"|\.(dat_version|finat_element|_function_arg|_original_arg|lgmap|local_facet_dat)\b"
+        r"|\.(dat_version|finat_element|_function_arg|_original_arg|lgmap|local_facet_dat|_ad_\w+)\b"
     )
     files = Path(fp.__file__).parent.rglob("*.py")
     assert [file.name for file in files if inside.search(file.read_text())] == ["internals.py"]
@@ -54,6 +55,17 @@ def test_kernels_tell_nan_from_a_number():
         ufl.eq(unknown := from_values(V, np.nan), unknown + 0 * unknown), 1, 0
     )
     assert not vertex_integral(is_number, V)().any()
+
+
+def test_the_tape_announces_a_use_and_copies_a_function():
+    function, uses = from_values(interval(5), 2), []
+    internals.before_taped_use(function, lambda: uses.append(function.create_block_variable()))
+    with annotating() as tape:
+        assemble(function * ufl.dx)
+    assert len(uses) == 1 and uses[0] in tape.get_blocks()[0].get_dependencies()
+    copy = internals.tape_copy(function)
+    function.assign(3)
+    assert (copy.dat.data_ro == 2).all()
 
 
 def test_writes_are_counted_and_leave_the_array_in_place():

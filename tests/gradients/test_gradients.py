@@ -3,6 +3,7 @@
 import fit_potential
 import numpy as np
 import pytest
+from checkpoint_schedules import Revolve
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
@@ -384,6 +385,47 @@ def test_a_long_run_keeps_few_states_and_has_the_same_gradient(monkeypatch):
     monkeypatch.setattr(trajectory.Trajectory, "_between", counting)
     assert slopes(reduced(functional, u), [x]) == pytest.approx(plain, rel=1e-12)
     assert max(kept) == 4
+
+
+def test_a_checkpoint_schedule_of_the_tape_changes_nothing():
+    V = interval(40)
+    x, u, found = field(V, lambda x: x), field(V, np.square), []
+    for has_schedule in (False, True):
+        rho, control = field(V, lambda x: 1 + x), u.copy(deepcopy=True)
+        model = fp.FokkerPlanck(fp.Generator(V, quadratic, 0.1), rho, control)
+        with annotating() as tape:
+            if has_schedule:
+                tape.enable_checkpointing(Revolve(4, 2))
+            for _ in tape.timestepper(iter(range(4))) if has_schedule else range(4):
+                model.advance(0.002)
+            taped = ReducedFunctional(product(rho, rho), [Control(control)])
+            found.append([*slopes(taped, [x]), taped([x]), *slopes(taped, [x])])
+    assert found[1] == pytest.approx(found[0], rel=1e-10)
+
+
+def test_an_endless_run_has_the_gradient_of_the_stationary_density():
+    V = interval(40)
+    x, u = field(V, lambda x: x), field(V, lambda x: x**2 / 4)
+
+    def by_steps(u):
+        rho = from_values(V, 1)
+        fp.FokkerPlanck(fp.Generator(V, quadratic, 0.1), rho, u, implicit=True).run(1e14)
+        return product(x, rho)
+
+    def at_once(u):
+        return product(x, fp.stationary_density(fp.Generator(V, quadratic, 0.1), u))
+
+    assert slopes(reduced(by_steps, u), [x]) == pytest.approx(differences(at_once, [u], [x]))
+
+
+def test_a_function_that_a_callable_makes_of_a_control_is_taped():
+    V = interval(40)
+    x = field(V, lambda x: x)
+
+    def functional(m):
+        return product(x, fp.solve_eikonal(V, 1, lambda x: Function(V).interpolate(m**2)))
+
+    assert slopes(reduced(functional, real(V, 3)), [real(V, 1)]) == pytest.approx(2)
 
 
 def gradients_on(comm):
