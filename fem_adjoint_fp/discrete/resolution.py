@@ -1,6 +1,9 @@
 """Noticing data that vary between the vertices in a way that the mesh cannot see."""
 
 import warnings
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 
 import numpy as np
 import ufl
@@ -29,6 +32,14 @@ class AccuracyWarning(UserWarning):
     """
 
 
+def warn_of_accuracy(message: str) -> None:
+    """At the caller's own line, since Python shows a warning only once for each line."""
+    package = __name__.partition(".")[0]
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+    inside = takewhile(lambda name: name.partition(".")[0] in (package, "contextlib"), names)
+    warnings.warn(message, AccuracyWarning, stacklevel=1 + len(list(inside)))
+
+
 class WarnOnce:
     """Says that the mesh cannot see the data called `name`, in the cell with the largest fault."""
 
@@ -46,11 +57,9 @@ class WarnOnce:
         problem = (
             f"it varies within a cell {place}" if fault else "a factor of it is 0 wherever read"
         )
-        warnings.warn(
+        warn_of_accuracy(
             f"the mesh cannot see the {self._name}: {problem}; refine the mesh there, or let the "
-            "sides of its cells follow the jumps",
-            AccuracyWarning,
-            stacklevel=2,
+            "sides of its cells follow the jumps"
         )
 
 

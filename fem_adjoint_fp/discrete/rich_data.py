@@ -1,14 +1,12 @@
 """Noticing Functions that a cubic in each cell, as which data are read there, does not match."""
 
-import warnings
-
 import ufl
 from firedrake import Function, FunctionSpace, TensorFunctionSpace, assemble
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from .internals import splits_cells
-from .resolution import AccuracyWarning
+from .resolution import warn_of_accuracy
 from .watch import data_in
 
 _READ_DEGREE, _NOTICEABLE = 3, 1e-3
@@ -22,12 +20,10 @@ def warn_if_too_rich(expression: Expr, name: str) -> None:
             degree = part.ufl_element().embedded_superdegree
             is_rich = degree > _READ_DEGREE or splits_cells(part.function_space())
             if is_rich and _is_missed(part, min(degree, _READ_DEGREE)):
-                warnings.warn(
+                warn_of_accuracy(
                     f"the {name} holds a Function of a high degree or on split cells, with detail "
                     "inside the cells that is not read; refine the mesh, or project it into "
-                    f'"DG", {_READ_DEGREE}',
-                    AccuracyWarning,
-                    stacklevel=3,
+                    f'"DG", {_READ_DEGREE}'
                 )
 
 

@@ -1,6 +1,5 @@
 """The stationary Hamilton–Jacobi equation λu + A(u) = g."""
 
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..coefficients import Data, Term
 from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
-from ..discrete.resolution import AccuracyWarning
+from ..discrete.resolution import warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
 from ..equations.value import ValueEquation
 from ..errors import Stranded
@@ -145,9 +144,7 @@ def _warn_of_barriers(equation: ValueEquation) -> None:
         spread = largest(comm, np.abs(u[is_free])) - given
     cost = largest(comm, np.abs(equation.running_cost))
     if spread * pace * operator.edges.relative_size**2 > _MANY_CROSSINGS * cost > 0:
-        warnings.warn(
+        warn_of_accuracy(
             "agents wait behind a barrier, where this scheme may be off by a factor; use "
-            "fp.exit_time, or order=1, whose rates are fitted to barriers",
-            AccuracyWarning,
-            stacklevel=3,
+            "fp.exit_time, or order=1, whose rates are fitted to barriers"
         )

@@ -1,11 +1,9 @@
 """Saying so when an answer hangs on what the mesh does not resolve."""
 
-import warnings
-
 import numpy as np
 
 from ..discrete.parallel import largest, smallest, total
-from ..discrete.resolution import AccuracyWarning
+from ..discrete.resolution import warn_of_accuracy
 from .agents import Agents
 
 NOTICEABLE = 0.05
@@ -30,19 +28,15 @@ def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float =
     errors = rises**3 / 12 * (1 if unfitted is None else unfitted)
     climb = min(depth, largest(comm, level) - smallest(comm, level))
     if climb * total(comm, errors) > NOTICEABLE * total(comm, rises):
-        warnings.warn(
+        warn_of_accuracy(
             "the answer depends on rare passages over a barrier, which this mesh does not resolve "
             "for a drift that turns or a noise that is singular; it may be off by a factor, so "
-            "compare it with that on a finer mesh",
-            AccuracyWarning,
-            stacklevel=3,
+            "compare it with that on a finer mesh"
         )
 
 
 def warn_of_coarse_mesh() -> None:
-    warnings.warn(
+    warn_of_accuracy(
         "the mesh does not resolve the answer: it had to be blurred to keep its bounds, and over a "
-        "barrier it may be off by a factor; refine the mesh, and see whether the result changes",
-        AccuracyWarning,
-        stacklevel=4,
+        "barrier it may be off by a factor; refine the mesh, and see whether the result changes"
     )

@@ -1,6 +1,5 @@
 """The slowest modes: A'(u)* ρ = rate·ρ, by shift and invert in SLEPc."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from ..boundary import Conditions
 from ..discrete.linear import SolverOptions
 from ..discrete.matrices import Shell
 from ..discrete.parallel import anywhere, largest, total
-from ..discrete.resolution import AccuracyWarning
+from ..discrete.resolution import warn_of_accuracy
 from ..generator import Generator
 from ..gradients.arguments import undifferentiated
 from ..models.arguments import require_count
@@ -142,11 +141,9 @@ class _Modes:
     ) -> Spectrum:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
         if max(self._doubts[:count]) > 1e-3:
-            warnings.warn(
+            warn_of_accuracy(
                 "rounding decides these rates, as it does where the drift sweeps everyone out "
-                "against very little noise; run FokkerPlanck to see how the density decays",
-                AccuracyWarning,
-                stacklevel=4,
+                "against very little noise; run FokkerPlanck to see how the density decays"
             )
         # Keep whole each group of rates that are equal or conjugate.
         gaps = np.abs(np.diff(rates.real)) > _SAME * np.abs(rates.real[1:])

@@ -5,7 +5,6 @@ A viscosity that is frozen at u does not make the equation of u itself monotone.
 which no density feels, gives the form the value of Godunov's scheme.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
@@ -18,7 +17,7 @@ from ..discrete import cells
 from ..discrete.edges import Collector
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
-from ..discrete.resolution import AccuracyWarning
+from ..discrete.resolution import warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
@@ -124,11 +123,9 @@ class _EdgeViscosity(Discretization):
         )
         floor = 1e-9 * np.trace(true) * np.eye(len(true))
         if np.linalg.eigvalsh(added - _NOTICEABLE * true - floor)[-1] > 0:
-            warnings.warn(
+            warn_of_accuracy(
                 f"order=1 adds over {_NOTICEABLE:.0%} to this noise in some direction, however "
-                "fine the mesh, since its edges do not suit it; use order=2",
-                AccuracyWarning,
-                stacklevel=4,
+                "fine the mesh, since its edges do not suit it; use order=2"
             )
 
     def value_operator(self, order: int) -> ValueOperator | None:

@@ -133,3 +133,11 @@ def test_solve_discounted_points_to_the_fitted_rates():
         fp.solve_discounted(generator, 0, 1, exit)
     time = fp.solve_discounted(generator, 0, 1, exit, order=1).dat.data_ro.max()
     assert time == pytest.approx(passage_time(two_wells, 10, -2, -1, 1), rel=0.01)
+
+
+def test_a_warning_names_the_line_of_its_caller():
+    """Python would not repeat one that came from the same line of the package."""
+    V = cube(0.35)
+    with pytest.warns(fp.AccuracyWarning) as caught:
+        fp.stationary_density(fp.Generator(V, quadratic, 0.1), random_field(V, 0), order=1)
+    assert {warning.filename for warning in caught} == {__file__}
