@@ -28,9 +28,14 @@ CELLS, STEPS = 316, 1000
 CASES = {
     "Density, explicit": (0.02, 0.02, "explicit"),
     "Density, explicit, with little noise": (2e-4, 0.2, "explicit"),
+    "Density, explicit, with a drift in ρ": (0.02, 0.02, "nonlinear"),
     "Density, implicit": (0.02, 0.3, "implicit"),
     "Value function, explicit": (0.01, 0.03, "value"),
 }
+
+
+def congested(_, p, rho):
+    return (1 - rho) * dot(p, p) / 2
 
 
 def measured(viscosity, step, kind, cells, steps):
@@ -40,7 +45,8 @@ def measured(viscosity, step, kind, cells, steps):
     start = Function(V).interpolate(exp(-30 * ((x - 0.4) ** 2 + (y - 0.6) ** 2)) / 10)
     u = Function(V).interpolate(((x - 0.5) ** 2 + (y - 0.5) ** 2) / 2)
     noise = Function(FunctionSpace(mesh, "R", 0), val=viscosity)
-    generator, state = fp.Generator(V, lambda _, p: dot(p, p) / 2, noise), Function(V).assign(start)
+    hamiltonian = congested if kind == "nonlinear" else lambda _, p: dot(p, p) / 2
+    generator, state = fp.Generator(V, hamiltonian, noise), Function(V).assign(start)
     if kind == "value":
         model = fp.HamiltonJacobi(generator, state, source=u)
     else:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
 from ..equations.density import DensityEquation
@@ -72,9 +73,10 @@ class CorrectionTranspose:
             drift, noise = self._drift, self._noise
             parts = self._through_coupling(drift, noise), self._through_trust(drift, noise)
             of_drift, of_noise = np.sum(parts, axis=0)
-            form = self._operator.form_rates
-            signs = np.sign(form.incoming - form.outgoing)
-            self._scheme.form(self._mean(of_drift) * signs + self._spread(form, of_noise))
+            if anywhere(self._graph.comm, of_drift != 0):
+                form = self._operator.form_rates
+                signs = np.sign(form.incoming - form.outgoing)
+                self._scheme.form(self._mean(of_drift) * signs + self._spread(form, of_noise))
         self._scheme.finish()
 
     def _through_coupling(self, drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -84,7 +86,11 @@ class CorrectionTranspose:
             return np.zeros((2, len(drift)))
         unfitted = operator.discretization.carried(None)
         resting = 1 if unfitted is None else unfitted
-        rates = operator.accurate_rates(static * resting)
+        rates = (
+            self._correction.rates
+            if unfitted is None
+            else operator.accurate_rates(static * resting)
+        )
         noise = np.where(noise > 0, noise, np.inf)
         ratio = (drift + operator.rates.spreading() - rates.spreading()) / noise / DIFFUSIVE
         ramp = np.where(noise < np.inf, np.clip(ratio - 1, 0, 1), 1)
@@ -94,10 +100,12 @@ class CorrectionTranspose:
         cotangent = self._of_coupling * operator.edges.consistent_mass
         of_ratio = onto_least(graph, cotangent * static * (own == dispersion), -shares)
         of_unsafe = of_ratio * 6 * ramp * (1 - ramp) / noise / DIFFUSIVE
+        self._of_trust += cotangent * dispersion
+        if not anywhere(graph.comm, (of_unsafe != 0) | (self._of_diffusion != 0)):
+            return np.zeros((2, len(drift)))
         self._scheme.monotone(self._spread(operator.rates, of_unsafe))
         of_rates = self._spread(rates, self._of_diffusion / self._equation.mass - of_unsafe)
-        self._of_trust += cotangent * dispersion
-        self._of_trust += resting * self._scheme.accurate(of_rates, static * resting)
+        self._of_trust += resting * self._scheme.accurate(of_rates, static * resting, False)
         return np.array([of_unsafe, -of_unsafe * ratio * DIFFUSIVE])
 
     def _through_trust(self, drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -106,6 +114,8 @@ class CorrectionTranspose:
         throughput = drift + 3 * noise + equation.loss + np.finfo(float).tiny
         piling = 5 * np.abs(growth) * equation.mass / throughput
         trust = np.where(equation.dirichlet, 0, np.clip(1.5 - piling, 0, 1))
+        if not anywhere(graph.comm, is_between(trust)):
+            return np.zeros((2, len(drift)))
         is_own = graph.least_of_ends(trust) <= self._correction.static_trust
         cotangent = onto_least(
             graph, self._of_trust * is_own * self._is_resolved, trust

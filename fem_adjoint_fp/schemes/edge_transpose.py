@@ -40,6 +40,8 @@ class RatesTranspose:
             (4, form.graph.size)
         )
         self._of_peclets: Any = 0.0
+        self._of_pairs: Any = 0.0  # of Galerkin's entries in each cell
+        self._of_stiffness: Any = 0.0
 
     def form(self, cotangent: np.ndarray) -> None:
         self._of_form += cotangent
@@ -48,8 +50,10 @@ class RatesTranspose:
         self._of_base += cotangent
         self._of_viscosity += cotangent
 
-    def accurate(self, cotangent: np.ndarray, trust: np.ndarray) -> np.ndarray:
-        """Returns the cotangent of `trust`."""
+    def accurate(
+        self, cotangent: np.ndarray, trust: np.ndarray, for_trust: bool = True
+    ) -> np.ndarray:
+        """Returns the cotangent of `trust`. Where that is 0, it is needed only `for_trust`."""
         graph, fitting, excess = self._graph, self._fitting, self._excess
         symmetric = (cotangent + graph.reversed(cotangent)) / 2
         kept = symmetric * (1 - trust) * (excess > 0)
@@ -58,7 +62,12 @@ class RatesTranspose:
         if fitting is None or not fitting.is_torn:
             self._of_base += cotangent
             return -symmetric * excess
-        trusted = fitting.in_cells(trust).mean(axis=1)
+        if not anywhere(graph.comm, trust > 0) and not for_trust:
+            self._of_base += cotangent
+            return 0 * trust
+        trusted = fitting.in_cells(trust) @ np.full(
+            fitting.flows.shape[1], 1 / fitting.flows.shape[1]
+        )
         shares = fitting.shares * (1 - fitting.blurring * trusted)
         lost = -fitting.shares * self._blend(cotangent, shares)
         self._of_peclets += self._blurring_slopes * (lost * trusted)[:, None]
@@ -116,7 +125,8 @@ class RatesTranspose:
         else:
             self._blend(self._of_base, fitting.shares, self._of_repair)
             to.pull(fitting.finite_peclets, self._of_peclets)
-        to.pull(scheme.galerkin.integral, self._graph.spread(self._of_form))
+            to.pull(scheme.stiffness.integral, self._of_stiffness)
+        to.pull(scheme.galerkin.integral, self._graph.spread(self._of_form) + self._of_pairs)
 
     def _blend(
         self, cotangent: np.ndarray, shares: np.ndarray, of_repair: np.ndarray | None = None
@@ -132,17 +142,14 @@ class RatesTranspose:
         if of_repair is not None:
             parts = of_repair * (conductance < 0) * _fitted_slopes(-conductance, np.abs(flow))
             of_conductance, of_flow = of_conductance - parts[0], of_flow + np.sign(flow) * parts[1]
-        of_flow, of_rest = fitting.in_cells(of_flow), fitting.in_cells(cotangent)
-        of_flows, of_galerkin = shares * of_flow, (1 - shares) * of_rest
-        stiffness = scheme.stiffness.pairs.reshape(of_flows.shape)
-        self._of_peclets -= (of_flows * stiffness) @ fitting.pairs.T
-        self._to.pull(scheme.galerkin.integral, of_galerkin)
-        if self._to.reaches(scheme.stiffness.integral):
-            of_stiffness = of_galerkin - fitting.in_cells(of_conductance) - of_flows * self._peclets
-            self._to.pull(scheme.stiffness.integral, of_stiffness)
-        return np.einsum("cp,cp->c", of_flow, fitting.flows) - np.einsum(
-            "cp,cp->c", of_rest, fitting.convection
-        )
+        in_cells = map(fitting.in_cells, (cotangent, of_flow, of_conductance))
+        stiffness = scheme.stiffness.pairs.reshape(fitting.flows.shape)
+        data = shares.ravel(), fitting.flows, fitting.convection, stiffness, self._peclets
+        of_galerkin, of_stiffness, of_pairs, of_shares = _through_cells(*in_cells, *data)
+        self._of_peclets += of_pairs @ fitting.pairs.T
+        self._of_pairs += of_galerkin.ravel()
+        self._of_stiffness += of_stiffness
+        return of_shares
 
     def _through_viscosity(self) -> np.ndarray:
         """Each maximum passes its cotangent to its largest term, and shares it at a tie."""
@@ -199,3 +206,26 @@ def _fitted_slopes(conductances: np.ndarray, flows: np.ndarray) -> np.ndarray:
             along = against + peclet
             slopes[0, edge], slopes[1, edge] = along * against, along * (1 - against) / peclet
     return slopes
+
+
+@numba.njit(cache=True)
+def _through_cells(
+    of_rates: np.ndarray,
+    of_flow: np.ndarray,
+    of_conductance: np.ndarray,
+    shares: np.ndarray,
+    flows: np.ndarray,
+    convection: np.ndarray,
+    stiffness: np.ndarray,
+    peclets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Overwrites the three cotangents with those of Galerkin's entries, Péclets and stiffness."""
+    of_shares = np.zeros(len(shares))
+    for c, share in enumerate(shares):
+        for k in range(flows.shape[1]):
+            of_shares[c] += of_flow[c, k] * flows[c, k] - of_rates[c, k] * convection[c, k]
+            fitted = share * of_flow[c, k]
+            of_rates[c, k] *= 1 - share
+            of_conductance[c, k] = of_rates[c, k] - of_conductance[c, k] - fitted * peclets[c, k]
+            of_flow[c, k] = -fitted * stiffness[c, k]
+    return of_rates, of_conductance, of_flow, of_shares
