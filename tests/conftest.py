@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import signal
@@ -10,6 +11,10 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 # Firedrake must start PETSc, and Irksome must be imported before any form is processed.
 for library in ("firedrake", "irksome"):
     importlib.import_module(library)
+
+# Compiling makes millions of small objects, which the collector would scan again and again.
+gc.freeze()
+gc.set_threshold(100_000, 20, 20)
 
 # Starting Open MPI leaves variables behind Python's back, with which a child's mpiexec fails.
 for variable in subprocess.check_output(["env", "-0"]).split(b"\0")[:-1]:

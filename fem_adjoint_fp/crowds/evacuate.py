@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, Function, FunctionSpace
 
+from ..discrete.annotation import unannotated
 from ..discrete.parallel import on_first_rank
 from ..meshing.limits import LAYER_ROLES, MAX_VERTICES, UNITS, check_vertex_count
 from ..models.arguments import checked_flag, require_paths, require_positive
@@ -32,6 +33,7 @@ _SUMMARY, FIGURE, PLAN_FIGURE = "summary.json", "evacuation.png", "plan.png"
 Place = str | int | Sequence[float]
 
 
+@unannotated()
 def evacuate(
     plan: FilePath | None = None,
     *,

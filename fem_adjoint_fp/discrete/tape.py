@@ -107,6 +107,11 @@ class Differentiated(_Reading):
         super().__init__(name, mesh, [*data, *(item for part in fixed.values() for item in part)])
         self._fixed, self._written = fixed, written
         self._inputs, self._computed_for = self._saved(), self._checkpoints()
+        # A write through `dat` leaves the tape with older values than the computation reads.
+        for number, values in enumerate(self._values(self._inputs)):
+            field = self._fields[number]
+            if anywhere(self._comm, not np.array_equal(values, flat(field))):
+                self._inputs[number] = field.copy(deepcopy=True, annotate=False)
 
     def prepare_recompute_component(self, *_: Any) -> Sequence[Value]:
         self._inputs, self._computed_for = self._saved(), []

@@ -428,6 +428,20 @@ def test_a_function_that_a_callable_makes_of_a_control_is_taped():
     assert slopes(reduced(functional, real(V, 3)), [real(V, 1)]) == pytest.approx(2)
 
 
+def test_a_control_that_was_written_by_hand_has_the_gradient_at_its_new_values():
+    V = interval(40)
+    x, u = field(V, lambda x: x), from_values(V, 0)
+
+    def functional(u):
+        return product(x, fp.exit_time(fp.Generator(V, quadratic, 0.5), 2, u))
+
+    for _ in range(2):
+        u.dat.data[:] += x.dat.data_ro
+        with annotating():
+            found = slopes(ReducedFunctional(functional(u), [Control(u)]), [x])
+    assert found == pytest.approx(differences(functional, [u], [x]), rel=1e-6)
+
+
 def gradients_on(comm):
     V = interval(40, comm)
     x, values = field(V, lambda x: x), [field(V, np.square), real(V, 0.1)]

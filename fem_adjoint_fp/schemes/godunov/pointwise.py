@@ -106,6 +106,10 @@ class PointwiseHamiltonian:
         with np.errstate(divide="ignore"):
             levels = np.maximum(_LEVELS_PER_DOUBLING * np.log2(radii), _LOWEST_LEVEL)
         above = np.ceil(levels)
+        for moved, source in ((above - 1 == self._levels[0], 0), (above == self._levels[1], 1)):
+            rows = np.flatnonzero(moved)  # by one level, so that one of their searches still serves
+            for kept in (self._levels, self._speeds):
+                kept[1 - source, rows] = kept[source, rows]
         upper, lower = self._speeds_at(above, 0), self._speeds_at(above - 1, 1)
         with np.errstate(all="ignore"):
             # Exact for a power of |p|, and then the same in any unit.
