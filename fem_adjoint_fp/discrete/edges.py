@@ -93,6 +93,10 @@ class Edges:
         weights.dat.data_wo.reshape(-1)[:] = shares[: self.cell_pairs]
         return weights
 
+    def pull_in_cells(self, cotangent: np.ndarray) -> np.ndarray:
+        """The transpose of `in_cells`."""
+        return self.graph.collect(cotangent) / np.maximum(self._cells_around, 1)
+
     def drop_form(self, weights: np.ndarray, u: Function) -> ufl.Form:
         """The 1-form Σ_ij weights_ij (u_i - u_j) v_i."""
         in_cells = self.in_cells(weights)

@@ -87,6 +87,10 @@ class Graph:
     def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
         return _row_sums(self.offsets, edge_values)
 
+    def with_neighbours(self, vertex_values: np.ndarray) -> np.ndarray:
+        """Each vertex's value plus those of its neighbours."""
+        return vertex_values + self.row_sums(self.at_end(vertex_values))
+
     def net(self, fluxes: np.ndarray) -> np.ndarray:
         """Row sums that lose no mass to rounding, though far more passes through than stays."""
         return _compensated_row_sums(self.offsets, fluxes)

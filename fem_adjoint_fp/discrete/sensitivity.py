@@ -48,9 +48,9 @@ class Sensitivity:
         state: Function | None = None,
         clock: Constant | None = None,
     ) -> None:
-        self._wanted, self._state = {id(field) for field in wanted}, state
+        self._state = state
         self._moving = {id(item) for item in (state, clock) if item is not None}
-        self._sought = self._wanted | ({id(state)} if state is not None else set())
+        self._sought = {id(field) for field in (*wanted, state) if field is not None}
         self._sums: dict[int, np.ndarray] = {}
         self._postponed: dict[int, tuple[Callable[[np.ndarray], None], np.ndarray]] = {}
 

@@ -207,10 +207,10 @@ class DensityEquation:
                 "an inflow or a source adds more than fits, or the step is too large"
             )
 
-    def rate(self, density: np.ndarray) -> np.ndarray:
-        """ρ' of the monotone scheme; 0 at Dirichlet vertices."""
+    def rate(self, density: np.ndarray, rates: Rates | None = None) -> np.ndarray:
+        """ρ' of the monotone scheme, or by other `rates`; 0 at Dirichlet vertices."""
         inflow = self.fluxes.summed(flux.inflow(density) for flux in self.fluxes)
-        rate = (self.operator.rates.net_inflow(density) + inflow) / self.mass
+        rate = ((rates or self.operator.rates).net_inflow(density) + inflow) / self.mass
         return np.where(self.dirichlet, 0, rate)
 
     def outflow_rates(self) -> dict[str, float]:

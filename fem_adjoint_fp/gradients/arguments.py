@@ -14,9 +14,9 @@ from ufl.core.expr import Expr
 from ..boundary import Absorbing, Inflow, Open, Region, StateConstraint, region_indicators
 from ..coefficients import Nonlocal, call_by_name
 from ..discrete.annotation import unannotated
+from ..discrete.internals import boundary_value
 from ..discrete.tape import Undifferentiated
 from ..discrete.watch import inputs_in
-from ..equations.dirichlet import GivenDirichlet
 from ..generator import Generator
 
 P = ParamSpec("P")
@@ -87,7 +87,7 @@ def _expressions(part: Any, V: Space, ones: Function) -> list[Expr]:
     if isinstance(part, Generator):
         return part.data(ones)
     if isinstance(part, DirichletBC):
-        return [GivenDirichlet(part).expression]
+        return [boundary_value(part)]
     if isinstance(part, Region):
         return list(region_indicators(V, [part]).values()) if callable(part.where) else []
     if callable(part) and not isinstance(part, Expr):

@@ -72,13 +72,6 @@ class DensityTranspose:
             gain[flux.vertices] -= flux.loss * (worth[flux.vertices] + price)
         return gain
 
-    def change(self, density: np.ndarray) -> np.ndarray:
-        """ρ' by the rates of order 2, with a lumped mass."""
-        equation = self.equation
-        inflow = equation.fluxes.summed(flux.inflow(density) for flux in equation.fluxes)
-        change = (equation.correction.rates.net_inflow(density) + inflow) / equation.mass
-        return np.where(equation.dirichlet, 0, change)
-
     def of_rates(
         self, density: np.ndarray, worth: np.ndarray, earlier: np.ndarray | None = None
     ) -> np.ndarray:

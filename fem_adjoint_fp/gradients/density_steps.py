@@ -110,7 +110,7 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
             result = transpose.gain(correction.rates, worth, prices, density, self._waiting)
             if rates is not None and self._waiting is not None:
                 if correction.coupling is not None and rates.reaches_data:
-                    rates.coupling(plain, transpose.change(density), dt)
+                    rates.coupling(plain, equation.rate(density, correction.rates), dt)
                 if self._is_moving or stage.guide is density and not correction.is_idle:
                     result += rates.rates(self._waiting, stage.guide)
                     self._waiting = None

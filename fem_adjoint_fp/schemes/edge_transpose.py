@@ -98,13 +98,13 @@ class RatesTranspose:
             of_drift * speed * np.heaviside(rise, 0.5) for rise in (there - here, here - there)
         )
         if steady is not None:
-            moving = _with_neighbours(graph, graph.row_sums(speed * np.abs(there - here)) / 2)
+            moving = graph.with_neighbours(graph.row_sums(speed * np.abs(there - here)) / 2)
             of_steady = onto_least(graph, of_held * is_steadier, steady) * is_between(steady)
             of_change = _quotient(of_steady, -STEADY * moving)
-            of_moving = _with_neighbours(graph, -of_change * STEADY * (2 - steady))
+            of_moving = graph.with_neighbours(-of_change * STEADY * (2 - steady))
             of_moving = graph.at_start(of_moving) / 2
             signs = np.sign(rates.net_inflow(density))
-            of_flux += graph.at_start(_with_neighbours(graph, of_change) * signs)
+            of_flux += graph.at_start(graph.with_neighbours(of_change) * signs)
             of_speed += of_moving * np.abs(there - here)
             of_rise = of_moving * speed * np.sign(there - here)
             of_here, of_there = of_here - of_rise, of_there + of_rise
@@ -183,10 +183,6 @@ class RatesTranspose:
         peclets = np.where(is_between(fitting.blurring)[:, None], fitting.peclets, 0)
         is_steepest = np.abs(peclets) >= (1 - _TIE) * np.abs(peclets).max(axis=1, keepdims=True)
         return np.sign(peclets) * is_steepest / is_steepest.sum(axis=1, keepdims=True) / RESOLVED
-
-
-def _with_neighbours(graph: Graph, values: np.ndarray) -> np.ndarray:
-    return values + graph.row_sums(graph.at_end(values))
 
 
 def _quotient(cotangent: np.ndarray, size: np.ndarray) -> np.ndarray:

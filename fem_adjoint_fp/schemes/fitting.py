@@ -145,7 +145,7 @@ class Fitting:
         rises = np.abs(graph.at_end(density) - graph.at_start(density))
         moving = graph.row_sums(np.abs(rates.incoming - rates.outgoing) * rises) / 2
         change = np.abs(rates.net_inflow(density))
-        change, moving = (graph.row_sums(graph.at_end(part)) + part for part in (change, moving))
+        change, moving = map(graph.with_neighbours, (change, moving))
         with np.errstate(all="ignore"):
             return ratio, held, _fade(np.fmin(change / moving / STEADY, 2))
 

@@ -68,8 +68,7 @@ class _Jumps:
     def pull(self, cotangents: list[Value], wanted: list[Function]) -> dict[int, np.ndarray]:
         graph, to = self._edges.graph, Sensitivity(wanted)
         self._operator.refresh()
-        cells_around = np.maximum(graph.collect(np.ones(self._edges.cell_pairs)), 1)
-        of_added = graph.reversed(graph.collect(np.asarray(cotangents[0])) / cells_around)
+        of_added = graph.reversed(self._edges.pull_in_cells(np.asarray(cotangents[0])))
         with self._operator.transposed(to) as transpose:
             transpose.monotone(of_added)
             transpose.form(-of_added)
