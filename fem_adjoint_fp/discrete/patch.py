@@ -6,7 +6,7 @@ import firedrake
 import numpy as np
 from scipy import sparse
 
-from .cells import cell_corners
+from .cells import cell_corners, owned_cell_rows
 from .internals import global_numbers
 from .parallel import Halo, Numbering, Route
 from .space import require_p1
@@ -40,23 +40,30 @@ class Patch:
         numbering = Numbering(mesh.comm, V.dof_dset.size)
         numbers = global_numbers(V)[V.cell_node_map().values]
         corners = cell_corners(mesh)
-        if mesh.comm.size > 1:
-            numbers, corners = _deliver_to_vertex_owners(numbering, numbers, corners)
+        self._delivery = _delivery(numbering, numbers) if mesh.comm.size > 1 else None
+        numbers, corners = self._delivered(numbers), self._delivered(corners)
 
         self.halo = Halo(numbering, numbers)
         self.cells = self.halo.local(numbers)
         self.corners = corners
         self.star = _star(self.cells, numbering.owned, self.halo.size)
 
+    def in_cells(self, field: firedrake.Function) -> np.ndarray:
+        """The value of a DG0 `field` in each of `cells`. Collective."""
+        return self._delivered(field.dat.data_ro[owned_cell_rows(field.function_space())])
 
-def _deliver_to_vertex_owners(
-    numbering: Numbering, numbers: np.ndarray, corners: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Send each cell once to every rank that owns one of its vertices."""
+    def _delivered(self, rows: np.ndarray) -> np.ndarray:
+        if self._delivery is None:
+            return rows
+        cells, route = self._delivery
+        return route.send(rows[cells])
+
+
+def _delivery(numbering: Numbering, numbers: np.ndarray) -> tuple[np.ndarray, Route]:
+    """Each cell goes once to every rank that owns one of its vertices."""
     owners = np.sort(numbering.owner(numbers), axis=1)
     cells, columns = np.nonzero(np.diff(owners, axis=1, prepend=-1))
-    route = Route(numbering.comm, owners[cells, columns])
-    return route.send(numbers[cells]), route.send(corners[cells])
+    return cells, Route(numbering.comm, owners[cells, columns])
 
 
 def _star(cells: np.ndarray, owned: int, local: int) -> Star:

@@ -6,6 +6,7 @@ adjoint of a linearized Hamilton–Jacobi scheme as by Festa, Gomes and Velho (2
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numba
 import numpy as np
@@ -118,6 +119,10 @@ class DensityEquation:
             returning |= labels
         given = prescribed_fluxes(operator.edges, problem.rho, t, bcs.inflows, source)
         return cls(operator, order, [*fluxes, *given], bcs.density_dirichlet(problem.viscosity))
+
+    @property
+    def weight(self) -> Any:
+        return self.operator.edges.weight
 
     def refresh(self) -> None:
         """Follow the time, the density and all other data."""

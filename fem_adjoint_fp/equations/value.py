@@ -1,6 +1,7 @@
 """The Hamilton–Jacobi equation in space: a monotone scheme (Crandall and Lions, 1984)."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -50,6 +51,10 @@ class ValueEquation:
         self.may_decay = discount is not None or self.follows_u
         # Parts keep the bounds of order 2, but two ordered u stay so only in the same steps.
         self.most_parts = 8 if order == 2 else 1
+
+    @property
+    def weight(self) -> Any:
+        return self.operator.edges.weight
 
     def refresh(self) -> None:
         """Follow the time, the value function, `order` and all other data."""

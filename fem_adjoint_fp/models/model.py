@@ -62,7 +62,7 @@ class Model:
         self.implicit = integrator.is_implicit or subcycling
         self.V = self._controller.V
         self.comm = self.V.mesh().comm
-        self._controller.given.fix("the weight", last.operator.edges.weight)
+        self._controller.given.fix("the weight", last.weight)
         self.metadata: dict[str, Any] = {}
 
     @cached_property
