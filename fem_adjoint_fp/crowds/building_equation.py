@@ -10,16 +10,11 @@ import numpy as np
 from firedrake import Constant, Function
 from mpi4py import MPI
 
-from ..discrete.compiled import kernel
 from ..discrete.parallel import total
-from ..discrete.rates import Rates
-from ..eikonal import EikonalSolver
 from ..equations.density import MassBudget
-from ..errors import StepTooLarge
-from ..generator import Generator
 from .counters import Counters
 from .demand_supply import DemandSupply
-from .equation import CrowdEquation
+from .equation import CrowdEquation, blend
 from .layout import Layout, arrivals, is_open, waiting_share, will_open
 from .openings import Openings, opening_facets
 from .placement import Floor
@@ -27,8 +22,6 @@ from .speed_law import SpeedLaw
 from .weidmann import Weidmann
 
 _NOBODY = 1e-9  # people
-# Lower densities stay. They would decay into subnormal numbers, on which processors are slow.
-_LEAST_DENSITY = 1e-100
 
 
 class Tallies(MassBudget):
@@ -43,7 +36,7 @@ class Tallies(MassBudget):
         self.counters = slice(exits + entrances, self.size)
 
     def book(self, entered: np.ndarray) -> None:
-        people = self._comm.allreduce(entered)
+        people = entered if self._comm.size == 1 else self._comm.allreduce(entered)
         for name, gone in zip(self.outflow, people[self.exits].tolist(), strict=True):
             self.outflow[name] += gone
         self.produced += float(people[self.entrances].sum())
@@ -52,55 +45,53 @@ class Tallies(MassBudget):
 
 
 class BuildingEquation(CrowdEquation):
-    """`refresh` finds the walking directions, and `move` takes an Euler step along them."""
+    """`refresh` finds the walking directions, and `move_with` takes an Euler step along them."""
 
     budget: Tallies
 
     def __init__(self, rho: Function, layout: Layout, clock: Constant) -> None:
         V, floor = rho.function_space(), Floor(rho.function_space())
         weidmann = Weidmann(**layout["law"])
-        self._layout, self._clock = layout, clock
+        self._layout, self._time = layout, clock.dat.data_ro
         pace, self._hindrance = floor.pace(layout["zones"])
         pace = pace if layout["zones"] else None
         late = [group for group in layout["groups"] if group["delay"][1] > 0]
         self._late = floor.densities(late, weidmann.max_density)
 
         self.facets = opening_facets(V, layout)
-        self.doors = Openings(V, [self.facets[door["name"]] for door in layout["exits"]], pace)
+        doors = Openings(V, [self.facets[door["name"]] for door in layout["exits"]], pace)
         self.entrances = Openings(
             V, [self.facets[way["name"]] for way in layout["entrances"]], pace
         )
-        self._flows = np.array([door["flow"] or np.inf for door in layout["exits"]])
+        self._most_flows = np.array([door["flow"] or np.inf for door in layout["exits"]])
         self._is_limited = any(door["flow"] for door in layout["exits"])
         self._open: tuple[bool, ...] | None = None
         self._cut_off: dict[tuple[bool, ...], np.ndarray] = {}
 
-        scheme = DemandSupply(SpeedLaw(weidmann, weidmann.max_density), layout["order"], pace)
-        eikonal = EikonalSolver(V, self.doors.at_vertices(self.doors.widths) > 0)
-        self.generator = Generator(V, scheme.hamiltonian, scheme=scheme)
-        operator = self.generator.operator(
-            Function(V), rho, clock, max_density=weidmann.max_density
-        )
-        super().__init__(operator, {}, eikonal)
-        self.budget = Tallies(self.comm, layout)
+        scheme = DemandSupply(SpeedLaw(weidmann, weidmann.max_density, V), layout["order"], pace)
+        super().__init__(rho, scheme, doors, Tallies(V.mesh().comm, layout), clock)
         self._entrance_widths = self.entrances.at_vertices(self.entrances.widths)
         is_opening = self.doors.at_vertices(self.doors.widths) + self._entrance_widths > 0
-        self._counters = Counters(V, self.graph, layout["counters"], is_opening)
+        self._counters = Counters(V, self.transport, layout["counters"], is_opening)
         self._require_ways_out()
-        self._fluxes = np.zeros(self.graph.size + len(self.mass))
-        self._walking = np.empty(len(self.mass))
         self._nobody = np.zeros(len(self.mass))
 
     def refresh(self) -> None:
-        time = self._clock.dat.data_ro.item()  # float() would evaluate it as UFL, slowly
+        self._open_doors(self._time.item())  # float() would evaluate the clock as UFL, slowly
+        super().refresh()
+
+    def steer_at(self, time: float) -> None:
+        self._open_doors(time)
+        self.steer()
+
+    def _open_doors(self, time: float) -> None:
         now = tuple(is_open(door, time) for door in self._layout["exits"])
         if now != self._open:
-            self._open, self.sealed = now, np.flatnonzero(self._cut_off_from(now))
+            self._open, self._unsealed_mass = now, self.mass * ~self._cut_off_from(now)
             self._open_widths = self.doors.widths * np.take(now, self.doors.owners)
             self._widths = self.doors.at_vertices(self._open_widths)
             self._eikonal.set_exits(self._widths > 0)
             self._watch.forget()
-        super().refresh()
 
     def cut_off(self, time: float) -> np.ndarray:
         """Marks the vertices from which no way leads to an exit that is open then or later."""
@@ -111,7 +102,7 @@ class BuildingEquation(CrowdEquation):
         return self.entrances.totals(~self.cut_off(time)[self.entrances.vertices]) > 0
 
     def people_at(self, marks: np.ndarray) -> float:
-        return total(self.comm, self.mass[marks] * self.field.dat.data_ro[marks])
+        return total(self.comm, self.mass[marks] * self.values[marks])
 
     def waiting(self, time: float) -> np.ndarray:
         """The density of those who have not started."""
@@ -132,43 +123,42 @@ class BuildingEquation(CrowdEquation):
         spans = [*self._late, *(entrance["during"] for entrance in self._layout["entrances"])]
         if any(start <= time < end for start, end in spans):
             return False
-        walkers = self.mass * (self.field.dat.data_ro - self.waiting(time))
-        walkers[self.sealed] = 0
-        outside = self.outside(time, unbooked).sum()
-        return total(self.comm, walkers) + outside < _NOBODY
+        walkers = self._with_a_way_out(self.values - self.waiting(time))
+        return walkers + sum(self.outside(time, unbooked)) < _NOBODY
 
     def emptying_time(self) -> float:
         """In which the people who have a way out would leave, at the present demand."""
-        people = self.mass * self.field.dat.data_ro
-        people[self.sealed] = 0
-        flow = total(self.comm, self._leaving(self.field.dat.data_ro, self.field.dat.data_ro))
-        return total(self.comm, people) / flow if flow > _NOBODY else np.inf
+        demanded = self._open_widths * self.law.demand(self.values[self.doors.vertices])
+        flow = total(self.comm, self._passed(demanded))
+        return self._with_a_way_out(self.values) / flow if flow > _NOBODY else np.inf
 
-    def require_safe(self, dt: float) -> None:
-        if dt > (1 + 1e-14) * self.safe_step:
-            raise StepTooLarge(dt, self.safe_step)
-
-    def move(
-        self, density: np.ndarray, rates: Rates, waiting: np.ndarray, wanted: np.ndarray, dt: float
+    def move_with(
+        self,
+        waiting: np.ndarray,
+        wanted: np.ndarray,
+        density: np.ndarray,
+        dt: float,
+        start: np.ndarray,
+        weight: float,
     ) -> np.ndarray:
-        """An Euler step in place, with the flows `wanted` at the entrances; return who moved."""
-        graph, walking, budget = self.graph, self._walking, self.budget
-        along_edges, from_outside = self._fluxes[: graph.size], self._fluxes[graph.size :]
-        _find_walkers(density, waiting, walking)
-        rates.fluxes(walking, along_edges)
-        flows, leaving = np.empty(budget.size), self._leaving(density, walking)
+        """As `move`, with the flows `wanted` at the entrances. Returns those that are tallied."""
+        ways_in, budget = self.entrances, self.budget
+        inflow, leaving = self._flows(density, waiting)
+        flows, entering = np.empty(budget.size), wanted
         flows[budget.exits] = self.doors.sums(leaving)
-        from_outside[:] = self.doors.at_vertices(-leaving)
         if len(wanted):
-            ways_in = self.entrances
-            entering = ways_in.limited(
-                ways_in.widths * self.law.supply(density[ways_in.vertices]), wanted
-            )
+            supplies = ways_in.widths * self.law.supply(density[ways_in.vertices])
+            entering = ways_in.limited(supplies, wanted)
             flows[budget.entrances] = ways_in.sums(entering)
-            from_outside += ways_in.at_vertices(entering)
-        flows[budget.counters] = self._counters.flows(self._fluxes)
-        _add_inflows(graph.offsets, along_edges, from_outside, self.mass, dt, density)
-        return dt * flows
+            np.add.at(inflow, ways_in.vertices, entering)
+        if self._layout["counters"]:
+            from_outside = ways_in.at_vertices(entering) - self.doors.at_vertices(leaving)
+            flows[budget.counters] = self._counters.flows(from_outside)
+        blend(start, weight, dt, self.mass, inflow, density)
+        return flows
+
+    def _with_a_way_out(self, density: np.ndarray) -> float:
+        return total(self.comm, self._unsealed_mass * density)
 
     def _require_ways_out(self) -> None:
         for entrance, has_way in zip(self._layout["entrances"], self.leads_out(0), strict=True):
@@ -178,10 +168,8 @@ class BuildingEquation(CrowdEquation):
                     "shows the rooms that are cut off."
                 )
 
-    def _leaving(self, density: np.ndarray, walking: np.ndarray) -> np.ndarray:
-        vertices = self.doors.vertices
-        flows = self._open_widths * self.law.leaving_speed(density[vertices]) * walking[vertices]
-        return self.doors.limited(flows, self._flows) if self._is_limited else flows
+    def _passed(self, demanded: np.ndarray) -> np.ndarray:
+        return self.doors.limited(demanded, self._most_flows) if self._is_limited else demanded
 
     def _cut_off_from(self, usable: Iterable[bool]) -> np.ndarray:
         key = tuple(usable)
@@ -193,26 +181,3 @@ class BuildingEquation(CrowdEquation):
 
     def _slowness(self) -> np.ndarray:
         return self._hindrance * super()._slowness()
-
-
-@kernel
-def _find_walkers(density: np.ndarray, waiting: np.ndarray, walking: np.ndarray) -> None:
-    for i in range(len(density)):
-        others = density[i] - waiting[i]
-        walking[i] = others if others > _LEAST_DENSITY else 0.0
-
-
-@kernel
-def _add_inflows(
-    offsets: np.ndarray,
-    along_edges: np.ndarray,
-    from_outside: np.ndarray,
-    mass: np.ndarray,
-    dt: float,
-    density: np.ndarray,
-) -> None:
-    for i in range(len(density)):
-        inflow = from_outside[i]
-        for k in range(offsets[i], offsets[i + 1]):
-            inflow += along_edges[k]
-        density[i] += dt / mass[i] * inflow

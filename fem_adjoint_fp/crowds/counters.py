@@ -13,11 +13,11 @@ from scipy import sparse
 
 from ..discrete.cells import cell_corners
 from ..discrete.facets import Facets
-from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere
 from ..discrete.space import cell_vertices
 from .layout import Counter
 from .placement import cells_of
+from .transport import Transport
 
 _ON_THE_LINE = 1e-6  # metres
 _NUDGE = 1e-4  # This far toward its cell, an edge's direction tells the faces of a slit apart.
@@ -42,26 +42,31 @@ class Counters:
     """`is_opening` marks the vertices at which people enter or leave."""
 
     def __init__(
-        self, V: Space, graph: Graph, counters: list[Counter], is_opening: np.ndarray
+        self, V: Space, transport: Transport, counters: list[Counter], is_opening: np.ndarray
     ) -> None:
-        rows = [sparse.csr_matrix(_weights(V, graph, line, is_opening)) for line in counters]
+        rows = [sparse.csr_matrix(_weights(V, transport, line, is_opening)) for line in counters]
+        self._transport = transport
         self._matrix = sparse.vstack(rows).tocsr() if rows else None
 
-    def flows(self, fluxes: np.ndarray) -> np.ndarray:
-        """On this rank, from the flux along each edge followed by that into each vertex."""
-        return np.empty(0) if self._matrix is None else self._matrix @ fluxes
+    def flows(self, from_outside: np.ndarray) -> np.ndarray:
+        """On this rank, from the transport's last fluxes and the flow into each vertex."""
+        assert self._matrix is not None
+        return self._matrix @ np.concatenate([self._transport.fluxes, from_outside])
 
 
-def _weights(V: Space, graph: Graph, counter: Counter, is_opening: np.ndarray) -> np.ndarray:
-    numbering, (edges, length) = graph.numbering, _edges_near(V, counter)
+def _weights(
+    V: Space, transport: Transport, counter: Counter, is_opening: np.ndarray
+) -> np.ndarray:
+    numbering, (edges, length) = transport.halo.numbering, _edges_near(V, counter)
     owned = numbering.start + np.arange(numbering.owned)
-    starts, ends = owned[graph.rows], np.concatenate([owned, graph.halo.ghosts])[graph.columns]
+    firsts, seconds = np.concatenate([owned, transport.halo.ghosts])[transport.geometry.ends.T]
+    # Each edge in both directions. It counts on the rank that owns its start.
+    starts, ends = np.concatenate([firsts, seconds]), np.concatenate([seconds, firsts])
     crossing, on_line = _crossing(edges, length)
-    along_edges, at_vertices = np.zeros(graph.size), np.zeros(numbering.owned)
-    keys = starts * numbering.total + ends  # in rising order
-    for (start, end), weight in crossing.items():
-        if numbering.is_owned(np.array(start)):
-            along_edges[np.searchsorted(keys, start * numbering.total + end)] = weight
+    along_edges, at_vertices = np.zeros(len(starts)), np.zeros(numbering.owned)
+    keys = starts * numbering.total + ends
+    for k in np.flatnonzero(np.isin(keys, [i * numbering.total + j for i, j in crossing])):
+        along_edges[k] = crossing[starts[k], ends[k]]
     sides = set(crossing.values())
     if 1 not in sides and len(sides) < 2:  # The floor ends at the line.
         beyond = np.isin(starts, on_line) & ~np.isin(ends, on_line) & (along_edges == 0)
@@ -69,8 +74,9 @@ def _weights(V: Space, graph: Graph, counter: Counter, is_opening: np.ndarray) -
             along_edges[beyond] = -sum(sides)  # A stair goes on from it.
         else:
             along_edges[:], at_vertices[:] = 0, is_opening & np.isin(owned, on_line)
-    weights = np.concatenate([along_edges, at_vertices])
-    if not anywhere(graph.comm, weights != 0):
+    forth, back = np.split(along_edges * numbering.is_owned(starts), 2)
+    weights = np.concatenate([back - forth, at_vertices])
+    if not anywhere(numbering.comm, weights != 0):
         raise ValueError(
             f"the counter {counter['name']!r} crosses no floor and lies on no exit; draw it "
             "across the way, in the plan's coordinates."

@@ -3,85 +3,168 @@
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function
-from ufl.core.expr import Expr
+import ufl
+from firedrake import Constant, Function, VectorFunctionSpace
 
-from ..discrete.facets import Facets
+from ..discrete.compiled import kernel
+from ..discrete.parallel import anywhere, largest
+from ..discrete.patch import Patch
+from ..discrete.space import Integral, vertex_integral
 from ..discrete.watch import Watch
 from ..eikonal import EikonalSolver
-from ..equations.density import DensityEquation
-from ..equations.fluxes import Flux
+from ..equations.density import ROUND_OFF, DensityEquation, MassBudget
+from ..errors import StepTooLarge
+from ..generator import Generator
 from ..schemes.operator import Operator
-from .demand_supply import CrowdJumps
-
-
-class Door(Flux):
-    """Passes width × demand at each vertex, and so at most its width × the capacity."""
-
-    def __init__(self, label: str, facets: Facets, jumps: CrowdJumps) -> None:
-        super().__init__(label, np.flatnonzero(facets.measure))
-        self.widths = facets.measure[self.vertices]
-        self._jumps = jumps
-
-    def refresh(self) -> bool:
-        density = self._jumps.rho.dat.data_ro[self.vertices]
-        self.loss = self.widths * self._jumps.law.leaving_speed(density)
-        return True
+from .demand_supply import DemandSupply
+from .openings import Openings
+from .transport import Transport
 
 
 class CrowdEquation(DensityEquation):
-    """Solves |Du| = 1 / speed(ρ) for `travel_time` whenever ρ has changed.
+    """`refresh` solves |Du| = 1 / speed(ρ) for `travel_time`, and `move` takes an Euler step.
 
-    The operator's own u is 0 where `travel_time` is inf, so that nobody moves there.
+    An exit passes width × demand at each vertex, and so at most its width × the capacity.
+    No step needs the `generator` or its `operator`, so they are built only when asked for.
     """
 
+    weight = 1
+
     def __init__(
-        self, operator: Operator, exits: dict[str, Facets], eikonal: EikonalSolver
+        self, rho: Function, scheme: DemandSupply, doors: Openings, budget: MassBudget, t: Constant
     ) -> None:
-        jumps = operator.discretization
-        assert isinstance(jumps, CrowdJumps)
-        doors = [Door(label, facets, jumps) for label, facets in exits.items()]
-        super().__init__(operator, 1, doors)  # The rates hold any second order.
-        self.jumps, self.law = jumps, jumps.law
-        self._widths = self.fluxes.summed(door.widths for door in doors)
-        self._entrance_widths = np.zeros(len(self.mass))
-        self._eikonal = eikonal
-        self.sealed = np.flatnonzero(np.isinf(self._eikonal.solve(np.ones(len(self.mass)))))
-        self.travel_time = Function(operator.edges.V, name="value function")
-        self._watch = Watch(self.comm, *jumps.watched)
+        self._V, self._scheme, self._clock = rho.function_space(), scheme, t
+        self.field, self.values, self.comm = rho, rho.dat.data_ro, self._V.mesh().comm
+        self.law, self.order, self.max_density = scheme.law, scheme.order, scheme.law.max_density
+        self.doors, self.budget = doors, budget
+        self._open_widths, self._widths = doors.widths, doors.at_vertices(doors.widths)
+        self._entrance_widths = np.zeros(len(self._widths))
+        patch = Patch(self._V)
+        self._eikonal = EikonalSolver(self._V, self._widths > 0, patch)
+        pace = None if scheme.pace is None else patch.in_cells(scheme.pace)
+        self.transport = Transport(patch, scheme.order, pace)
+        self.mass = self.transport.geometry.masses
+        self.travel_time = Function(self._V, name="value function")
+        self._watch = Watch(self.comm, rho, *self.law.constants)
+
+    @cached_property
+    def generator(self) -> Generator:
+        return Generator(self._V, self._scheme.hamiltonian, scheme=self._scheme)
+
+    @cached_property
+    def operator(self) -> Operator:  # type: ignore[override]
+        u, limit = self.finite_travel_time(), self.max_density
+        return self.generator.operator(u, self.field, self._clock, max_density=limit)
+
+    def finite_travel_time(self) -> Function:
+        """With 0 where there is no way out, so that nobody moves there."""
+        self._finite.dat.data_wo[:] = np.nan_to_num(self.travel_time.dat.data_ro, posinf=0)
+        return self._finite
 
     def refresh(self) -> None:
-        self._watch.on_change(self._find_the_way)
+        self._watch.on_change(self._follow)
+
+    def steer(self) -> None:
+        """Between stages, for a density that nobody else sees."""
+        self._watch.forget()
+        self._find_the_way()
 
     def preferred_step(self, implicit: bool) -> float:
         return 0.9 * self.safe_step
 
-    def velocity(self) -> Function:
-        self._speed.dat.data_wo[:] = self.law.speed(self.field.dat.data_ro)
-        return super().velocity()
+    def require_safe(self, dt: float) -> None:
+        if dt > (1 + 1e-14) * self.safe_step:
+            raise StepTooLarge(dt, self.safe_step)
 
-    def _drift(self) -> Expr:
-        return self._speed * super()._drift()
+    def is_in_range(self, density: np.ndarray) -> bool:
+        return not anywhere(self.comm, _count_outside(density, self.law.max_density) > 0)
+
+    def check(self, density: np.ndarray, tolerance: float = ROUND_OFF) -> None:
+        if not self.is_in_range(density):
+            super().check(density, tolerance)
+
+    def move(self, density: np.ndarray, dt: float, start: np.ndarray, weight: float) -> np.ndarray:
+        """An Euler step in place, of which `weight` of the departure from `start` is kept.
+
+        Returns the flow into the room through each exit.
+        """
+        inflow, leaving = self._flows(density)
+        blend(start, weight, dt, self.mass, inflow, density)
+        return -self.doors.sums(leaving)
+
+    def rate(self, density: np.ndarray, rates: object = None) -> np.ndarray:
+        return self._flows(density)[0] / self.mass
+
+    def outflow_rates(self) -> dict[str, float]:
+        flows = self.doors.totals(self._flows(self.values)[1])
+        return dict(zip(self.budget.outflow, flows.tolist(), strict=True))
+
+    def velocity(self) -> Function:
+        velocity, direction = self._velocity
+        self.finite_travel_time()
+        shape = (len(self.mass), self._V.mesh().geometric_dimension)
+        factors = self.law.speed(self.values) / self.mass
+        velocity.dat.data_wo.reshape(shape)[:] = factors[:, None] * direction().reshape(shape)
+        return velocity
 
     @cached_property
-    def _speed(self) -> Function:
-        return Function(self.operator.edges.V)
+    def _velocity(self) -> tuple[Function, Integral]:
+        W = VectorFunctionSpace(self._V.mesh(), "CG", 1)
+        direction = self._scheme.direction(ufl.grad(self._finite))
+        return Function(W, name="velocity"), vertex_integral(direction, W)
 
-    def _find_the_way(self) -> None:
+    @cached_property
+    def _finite(self) -> Function:
+        return Function(self._V)
+
+    def _flows(
+        self, density: np.ndarray, waiting: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The net flow into each vertex, and what of it leaves by each entry of `doors`."""
+        table, vertices = self.law.table, self.doors.vertices
+        inflow = self.transport.inflow(table, density, waiting)
+        leaving = self._passed(self.transport.outflow(table, vertices, self._open_widths))
+        np.subtract.at(inflow, vertices, leaving)
+        return inflow, leaving
+
+    def _passed(self, demanded: np.ndarray) -> np.ndarray:
+        return demanded
+
+    def _follow(self) -> None:
         self.law.refresh()
-        u = self._eikonal.solve(self._slowness())
-        self.travel_time.dat.data_wo[:] = u
-        u[self.sealed] = 0
-        self.operator.u.dat.data_wo[:] = u
-        super().refresh()
+        self.travel_time.dat.data_wo[:] = self._find_the_way()
+
+    def _find_the_way(self) -> np.ndarray:
+        law, u = self.law, self._eikonal.solve(self._slowness())
+        self.transport.steer(u, law.tip)
+        waves = law.forward_wave, law.backward_wave
+        fastest = largest(
+            self.comm, self.transport.frequency(*waves, self._widths, self._entrance_widths)
+        )
+        self.safe_step = 1 / fastest if fastest > 0 else np.inf
+        return u
 
     def _slowness(self) -> np.ndarray:
-        return self.law.slowness(self.field.dat.data_ro)
+        return self.law.slowness(self.values)
 
-    def _safe_step(self) -> float:
-        # At any density either the demand or the supply is constant, so the bounds do not add up.
-        # A midpoint may be twice as dense as its vertex, or have twice its free space.
-        jumps, excess = self.jumps, self.jumps.order
-        forward = self.law.forward_wave * (excess * jumps.departures + self._widths)
-        backward = self.law.backward_wave * (excess * jumps.arrivals + self._entrance_widths)
-        return self.operator.shortest_time(np.maximum(forward, backward))
+
+@kernel
+def _count_outside(density: np.ndarray, max_density: float) -> int:
+    count = 0
+    for i in range(len(density)):
+        count += not (density[i] >= 0) & (density[i] <= max_density)
+    return count
+
+
+@kernel
+def blend(
+    start: np.ndarray,
+    weight: float,
+    dt: float,
+    mass: np.ndarray,
+    inflow: np.ndarray,
+    density: np.ndarray,
+) -> None:
+    for i in range(len(density)):
+        end = density[i] + dt / mass[i] * inflow[i]
+        density[i] = end if weight == 1 else start[i] + weight * (end - start[i])

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
-from pyadjoint import no_annotations
+from pyadjoint import no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
 from ..boundary import Where, named_facets, split_regions
 from ..discrete.parallel import total
-from ..eikonal import EikonalSolver
+from ..equations.density import MassBudget
 from ..generator import Generator
 from ..models.arguments import (
     checked_clock,
@@ -20,9 +20,11 @@ from ..models.arguments import (
     require_positive,
 )
 from ..models.model import Model
-from ..stepping.explicit import EULER, SSP_RK2, RungeKutta
+from ..stepping.explicit import EULER, SSP_RK2
+from ..stepping.integrator import Integrator
 from .demand_supply import DemandSupply
 from .equation import CrowdEquation
+from .openings import Openings
 from .speed_law import SpeedLaw
 
 
@@ -42,7 +44,6 @@ class Hughes(Model):
 
     Attributes:
         u: The time to the nearest exit through the present crowd; inf where there is no way out.
-        generator: The discrete speed(ρ) |Du|, whose adjoint moves the crowd.
 
     Raises:
         ValueError: `rho` is out of range, an exit is unknown, or the law is not of that kind.
@@ -82,21 +83,23 @@ class Hughes(Model):
                 "an exit of Hughes needs a width, which a Region lacks; name a curve of the mesh"
             )
         doors = named_facets(V, exits)
-        scheme = DemandSupply(SpeedLaw(speed, self.max_density))
+        scheme = DemandSupply(SpeedLaw(speed, self.max_density, V))
         scheme.order = checked_order(order, scheme)
-        # First, while there is room for the memory that its construction takes.
-        eikonal = EikonalSolver(V, np.any([door.measure for door in doors.values()], axis=0))
-        self.generator = Generator(V, scheme.hamiltonian, scheme=scheme)
-        operator = self.generator.operator(Function(V), rho, t, max_density=self.max_density)
-        self._crowd = CrowdEquation(operator, doors, eikonal)
+        openings, budget = Openings(V, [*doors.values()], None), MassBudget(V.mesh().comm, doors)
+        self._crowd = CrowdEquation(rho, scheme, openings, budget, t)
         self.u, self.rho = self._crowd.travel_time, rho
-        # Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation.
-        integrator = _InRange([self._crowd], t, EULER if scheme.order == 1 else SSP_RK2)
+        integrator = _CrowdSteps(self._crowd, t)
         subcycling = checked_flag(implicit, "implicit")
         super().__init__(
             integrator, scheme.order, subcycling, tolerance=tolerance, arguments=[speed(rho)]
         )
         self._tape.more_fields.append(self.u)
+
+    @property
+    def generator(self) -> Generator:
+        """The discrete speed(ρ) |Du|, whose adjoint moves the crowd."""
+        with stop_annotating():
+            return self._crowd.generator
 
     @property
     def capacity(self) -> float:
@@ -107,15 +110,31 @@ class Hughes(Model):
     @property
     def trapped(self) -> float:
         """The part of `mass` that can reach no exit."""
-        sealed = self._crowd.sealed
+        sealed = np.isinf(self.u.dat.data_ro)
         return total(self.comm, self._crowd.mass[sealed] * self.rho.dat.data_ro[sealed])
 
 
-class _InRange(RungeKutta):
-    """The caller may have changed the density, and the speed law would hide one out of range."""
+class _CrowdSteps(Integrator):
+    """Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation."""
+
+    is_implicit = False
+
+    def __init__(self, crowd: CrowdEquation, clock: Constant) -> None:
+        self.equations, self.clock, self._crowd = [crowd], clock, crowd
+        self._stages = EULER if crowd.order == 1 else SSP_RK2
+        self.order_in_time = crowd.order
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
-        (crowd,) = self.equations
-        assert isinstance(crowd, CrowdEquation)
-        require_density(crowd.field, crowd.max_density)
-        return super().step(starts, time, dt)
+        crowd, entered = self._crowd, np.zeros(self._crowd.doors.count)
+        density = crowd.field.dat.data
+        # The caller may have changed the density, and the speed law would hide one out of range.
+        if not crowd.is_in_range(density):
+            require_density(crowd.field, crowd.max_density)
+        crowd.refresh()
+        for number, (weight, _) in enumerate(self._stages):
+            if number:
+                crowd.steer()
+            crowd.require_safe(dt)
+            entered = weight * (entered + dt * crowd.move(density, dt, starts[0], weight))
+            crowd.check(density)
+        return entered

@@ -104,7 +104,7 @@ class Occupants(Model):
 class _SteeredSteps(Integrator):
     """A step is made of Runge–Kutta steps of the density, which land on the scenario's events.
 
-    Very small cells shorten those, but the extra ones need no eikonal equation and no assembly.
+    Very small cells shorten those, but the extra ones need no eikonal equation.
     """
 
     is_implicit = False
@@ -128,14 +128,13 @@ class _SteeredSteps(Integrator):
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
         equation, end = self._equation, time + dt
-        moved = np.zeros(equation.budget.size)
+        self._density, moved = equation.field.dat.data, np.zeros(equation.budget.size)
         while time < end:
             stop = min(self._next_event(time), end)
             if not equation.is_at_rest(time, moved):
                 moved, stop = self._move_toward(stop, time, moved)
             if (time := stop) < end:
-                self.clock.assign(time)
-                equation.refresh()
+                equation.steer_at(time)
         return moved
 
     def _move_toward(self, stop: float, time: float, moved: np.ndarray) -> tuple[np.ndarray, float]:
@@ -144,27 +143,21 @@ class _SteeredSteps(Integrator):
         part = (stop - time) / count
         taken = count if self._steers_each_stage else min(max(int(self._stride / part), 1), count)
         for number in range(taken):
-            moved = moved + self._runge_kutta(time + number * part, part, moved, number == 0)
-        self._equation.check(self._equation.field.dat.data)
+            moved = moved + self._runge_kutta(time + number * part, part, moved)
+        self._equation.check(self._density)
         return moved, stop if taken == count else time + taken * part
 
-    def _runge_kutta(
-        self, time: float, dt: float, unbooked: np.ndarray, has_rates: bool
-    ) -> np.ndarray:
-        equation = self._equation
-        density, moved = equation.field.dat.data, np.zeros(len(unbooked))
-        start = density.copy()
+    def _runge_kutta(self, time: float, dt: float, unbooked: np.ndarray) -> np.ndarray:
+        equation, density = self._equation, self._density
+        start, flows = density.copy(), np.zeros(len(unbooked))
         waiting, wanted = equation.waiting(time), equation.outside(time + dt, unbooked) / dt
         for weight, _ in self._stages:
             if self._steers_each_stage:
-                equation.refresh()
+                equation.steer()
                 equation.require_safe(dt)
-            rates = equation.operator.rates if has_rates else equation.jumps.slowed(density)
-            moved = weight * (moved + equation.move(density, rates, waiting, wanted, dt))
-            has_rates = False
-            if weight != 1:
-                density[:] = start + weight * (density - start)
-        return moved
+            flows += equation.move_with(waiting, wanted, density, dt, start, weight)
+            flows *= weight
+        return dt * flows
 
     def _next_event(self, time: float) -> float:
         return self._events[bisect.bisect_right(self._events, time)]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from firedrake import COMM_SELF, Constant, Function, FunctionSpace, UnitIntervalMesh
+from firedrake import COMM_SELF, Constant, Function
+from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -13,6 +14,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from ..coefficients import as_scalar
 from ..discrete.compiled import INDEX, kernel
 from ..discrete.watch import Watch, data_in
+from .sampled_formula import sample
 
 # The law is linear between samples, which changes a smooth one by about 1e-8 of the free speed.
 _INTERVALS = 2**14
@@ -46,24 +48,21 @@ class SpeedLaw:
     """`speed(rho)`, checked and tabulated. `refresh` follows the `constants` in it.
 
     Attributes:
-        least_slowness: 1 / the highest speed.
+        tip, tip_constant: Half the least slowness, below which |p| is round.
         forward_wave: The steepest rise of ρ·speed, which is the fastest wave along the walkers.
         backward_wave: Its steepest fall, which is the fastest wave against them.
     """
 
-    def __init__(self, speed: Callable[[Expr], Any], max_density: float) -> None:
+    def __init__(self, speed: Callable[[Expr], Any], max_density: float, V: Space) -> None:
         if not callable(speed) or isinstance(speed, Expr):
             raise TypeError("speed must be a function of the density, such as lambda rho: 1 - rho")
-        self.max_density = max_density
-        self.least_slowness = Constant(1)
+        self.max_density, self.tip_constant = max_density, Constant(1)
         self._densities = np.linspace(0, max_density, _INTERVALS + 1)
-        samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
-        samples[0] = _EMPTY * max_density
-        line = UnitIntervalMesh(len(samples), comm=COMM_SELF, reorder=False)
-        rho = Function(FunctionSpace(line, "DG", 0), val=samples)
-        self._formula = _formula(speed, rho)
-        self._speeds = Function(rho.function_space())
-        self.constants = tuple(item for item in data_in(self._formula) if item is not rho)
+        self._samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
+        self._samples[0] = _EMPTY * max_density
+        self._rho = Function(V)
+        self._formula = _formula(speed, self._rho)
+        self.constants = tuple(item for item in data_in(self._formula) if item is not self._rho)
         self._watch = Watch(COMM_SELF, *self.constants)
         self.refresh()
 
@@ -79,17 +78,16 @@ class SpeedLaw:
 
     def slowness(self, density: np.ndarray) -> np.ndarray:
         """1 / speed, kept finite."""
-        return 1 / np.maximum(self.speed(density), self.table.speeds[-1] / _SLOWEST)
+        return _slownesses(self.table, density)
 
-    def leaving_speed(self, density: np.ndarray) -> np.ndarray:
-        """The demand per person."""
-        return _leaving_speeds(self.table, density)
+    def demand(self, density: np.ndarray) -> np.ndarray:
+        return _demands_or_supplies(self.table, density, True)
 
     def supply(self, density: np.ndarray) -> np.ndarray:
-        return _supplies(self.table, density)
+        return _demands_or_supplies(self.table, density, False)
 
     def _tabulate(self) -> None:
-        sampled = self._speeds.interpolate(self._formula).dat.data_ro
+        sampled = sample(self._formula, self._rho, self._samples)
         densities, speeds = self._densities, sampled[:-1].copy()
         _check_speeds(densities, speeds, nearly_free=sampled[-1])
         speeds[-1] = 0
@@ -107,7 +105,8 @@ class SpeedLaw:
             critical_density=float(densities[fluxes.argmax()]),
             capacity=float(fluxes.max()),
         )
-        self.least_slowness.assign(1 / speeds.max())
+        self.tip = float(0.5 / speeds.max())
+        self.tip_constant.assign(self.tip)
         self.forward_wave, self.backward_wave = float(waves.max()), float(-waves.min())
 
 
@@ -193,7 +192,7 @@ def _speed(table: Table, density: float) -> float:
 
 
 @kernel
-def _within_range(max_density: float, density: float) -> float:
+def within_range(max_density: float, density: float) -> float:
     least = _NOBODY * max_density
     return min(density, max_density) if density > least else least  # so NaN cannot index the table
 
@@ -202,7 +201,7 @@ def _within_range(max_density: float, density: float) -> float:
 def _all_within_range(max_density: float, densities: np.ndarray) -> np.ndarray:
     within = np.empty(len(densities))
     for i, density in enumerate(densities):
-        within[i] = _within_range(max_density, density)
+        within[i] = within_range(max_density, density)
     return within
 
 
@@ -210,22 +209,22 @@ def _all_within_range(max_density: float, densities: np.ndarray) -> np.ndarray:
 def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
     speeds = np.empty(len(densities))
     for i, density in enumerate(densities):
-        speeds[i] = _speed(table, _within_range(table.max_density, density))
+        speeds[i] = _speed(table, within_range(table.max_density, density))
     return speeds
 
 
 @numba.njit(cache=True, error_model="numpy")
-def _leaving_speeds(table: Table, densities: np.ndarray) -> np.ndarray:
-    speeds = np.empty(len(densities))
-    for i, given in enumerate(densities):
-        density = _within_range(table.max_density, given)
-        speeds[i] = demand_or_supply(table, density, True) / density
-    return speeds
+def _slownesses(table: Table, densities: np.ndarray) -> np.ndarray:
+    slownesses, least = np.empty(len(densities)), table.speeds[-1] / _SLOWEST
+    for i in range(len(densities)):
+        speed = _speed(table, within_range(table.max_density, densities[i]))
+        slownesses[i] = 1 / max(speed, least)
+    return slownesses
 
 
 @numba.njit(cache=True)
-def _supplies(table: Table, densities: np.ndarray) -> np.ndarray:
-    supplies = np.empty(len(densities))
+def _demands_or_supplies(table: Table, densities: np.ndarray, is_demand: bool) -> np.ndarray:
+    fluxes = np.empty(len(densities))
     for i, density in enumerate(densities):
-        supplies[i] = demand_or_supply(table, _within_range(table.max_density, density), False)
-    return supplies
+        fluxes[i] = demand_or_supply(table, within_range(table.max_density, density), is_demand)
+    return fluxes

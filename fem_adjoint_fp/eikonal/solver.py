@@ -27,8 +27,10 @@ class EikonalSolver:
     solves do not change its result. Construction and `solve` are collective.
     """
 
-    def __init__(self, V: firedrake.FunctionSpace, exit_vertices: np.ndarray) -> None:
-        patch = Patch(V)
+    def __init__(
+        self, V: firedrake.FunctionSpace, exit_vertices: np.ndarray, patch: Patch | None = None
+    ) -> None:
+        patch = patch or Patch(V)
         self._halo = patch.halo
         self._owned = patch.halo.numbering.owned
         self._stencils = build_stencils(patch)

@@ -42,8 +42,10 @@ from hughes_room import hughes_room
 from scipy.optimize import brentq
 from scipy.sparse import csr_matrix
 from scipy.spatial.distance import cdist
+from ufl import And, Not, Or, atan, cos, ln, max_value, min_value, ne, sin, tanh
 
 import fem_adjoint_fp as fp
+from fem_adjoint_fp.crowds.sampled_formula import interpolated, sample
 from fem_adjoint_fp.meshing import mesh_from_geo
 
 ROOM_MASSES = {0.5: 0.506, 1: 0.460, 2: 0.352, 3: 0.217}
@@ -211,6 +213,27 @@ def test_the_step_is_the_assembled_adjoint_of_the_generator(order):
     crowd.advance(dt)
     inflow = vertex_masses(V) * (crowd.rho.dat.data_ro - start) / dt
     assert np.abs(inflow + adjoint @ start)[x > 1e-9].max() < tolerance * size
+
+
+@pytest.mark.parametrize("name", UNIT_CORRIDORS)
+def test_the_compiled_rate_is_the_plain_operators_on_any_mesh(name):
+    V, door = UNIT_CORRIDORS[name]()
+    start = np.clip(0.5 + 0.7 * np.sin(7 * points(V) + 1).prod(axis=1), 0, 1)
+    for order in (1, 2):
+        crowd = fp.Hughes(from_values(V, start), door, order=order)
+        plain = crowd.generator.operator(crowd.u, crowd.rho).rates.net_inflow(start)
+        difference = vertex_masses(V) * crowd.semi_discrete()(0, start) - plain
+        assert np.abs(difference[crowd.u.dat.data_ro > 0]).max() < 1e-12 * np.abs(plain).max()
+        assert difference.sum() == pytest.approx(-sum(crowd.outflow_rate.values()), rel=1e-12)
+
+
+def test_a_law_is_sampled_as_firedrake_evaluates_it():
+    rho, values = Function(interval(4)), np.linspace(0.01, 0.99, 50)
+    is_inside = Or(And(rho > 0.2, Not(rho >= 0.6)), And(rho <= 0.9, ne(rho, Constant(0.01))))
+    smooth = exp(-rho) * sqrt(rho) / cos(rho) + ln(rho) ** 2 - tanh(sin(abs(rho - 0.3)))
+    law = conditional(is_inside, min_value(smooth, 2), max_value(Constant(0.5), rho))
+    assert sample(law, rho, values) == pytest.approx(interpolated(law, rho, values), rel=1e-13)
+    assert sample(atan(rho), rho, values) == pytest.approx(np.arctan(values), rel=1e-13)
 
 
 def test_weidmanns_law_has_its_published_capacity_and_free_speed():

@@ -206,9 +206,9 @@ def test_a_step_is_the_assembled_adjoint_of_the_generator_acting_on_those_who_wa
     crowd.run(4)
     equation, dt = crowd.equation, 1e-3
     start, waiting = crowd.rho.dat.data_ro.copy(), equation.waiting(crowd.time)
-    form = equation.generator.fokker_planck(equation.operator.u, crowd.rho)
+    form = equation.generator.fokker_planck(equation.finite_travel_time(), crowd.rho)
     adjoint, end = assemble(form).M.values, start.copy()
-    equation.move(end, equation.jumps.slowed(end), waiting, np.zeros(1), dt)
+    equation.move_with(waiting, np.zeros(1), end, dt, start, 1)
     residual = equation.mass * (end - start) / dt + adjoint @ (start - waiting)
     assert waiting.any() and np.abs(np.delete(residual, equation.doors.vertices)).max() < 1e-11
 
