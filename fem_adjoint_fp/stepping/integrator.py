@@ -20,13 +20,14 @@ class Equation(Protocol):
     """`euler` and `impose` return the mass that entered."""
 
     field: Function
-    operator: Any
     comm: Any
     mass: np.ndarray
     most_parts: int  # into which an explicit step that is too long may be cut
     order: int
     version: int  # counts the changes of its data
 
+    @property
+    def operator(self) -> Any: ...
     @property
     def weight(self) -> Any: ...
     @property
