@@ -31,7 +31,7 @@ MUTATIONS = [
     ("equations/flux_correction.py", " + coupling[k] * (change[i] - change[columns[k]])", "", DENSITY),
     ("equations/flux_correction.py", "        graph.halo.update(shares)\n", "        shares[len(values) :] = 1\n", PARALLEL),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
-    ("equations/value.py", "self.running_cost - self.discount * values", "-self.discount * values", VALUE),
+    ("equations/value.py", "gain = self.running_cost", "gain = self._zeros", VALUE),
     ("stepping/explicit.py", "(1 / 4, 1 / 2)", "(1 / 4, 1)", DENSITY),
     ("stepping/explicit.py", "entered *= weight", "entered *= 1", DENSITY),
     ("stepping/implicit_density.py", "assign(time + dt / 2)", "assign(time + dt)", DENSITY),

@@ -8,6 +8,7 @@ import ufl
 from firedrake import Constant
 
 from ..coefficients import pointwise_derivative
+from ..discrete.compiled import kernel
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
@@ -42,6 +43,8 @@ class ValueEquation:
         self._volume = total(self.comm, self.mass)
         self.conditions, self._source, self._discount = bcs.value, source, discount
         self.dirichlet = marked(bcs.value, len(self.mass))
+        self._given, self._zeros = np.flatnonzero(self.dirichlet), np.zeros_like(self.mass)
+        self._values = self.field.dat.data_ro  # A Function keeps its array for life.
         self._obstacle = obstacle
         self.costs = [cost for cost in (source, discount, obstacle) if cost is not None]
         terms = (cost.term.expression for cost in self.costs)
@@ -83,13 +86,11 @@ class ValueEquation:
 
     def relative(self, difference: np.ndarray, size: float) -> float:
         """The mean, beside the local size of u, so that a penalty elsewhere hides no error."""
-        graph, values = self.graph, self.field.dat.data_ro
-        steepest = graph.row_maxima(np.abs(graph.at_end(values) - graph.at_start(values)))
-        local = np.abs(values) + steepest / self.operator.edges.relative_size / 4 + _FLAT * size
-        if size > self.size(values):
-            local += size - self.size(values)
-        errors = np.where(self.dirichlet, 0, np.abs(difference)) / np.minimum(local, size)
-        return total(self.comm, self.mass @ errors) / self._volume
+        graph, reach = self.graph, 1 / self.operator.edges.relative_size / 4
+        floor = _FLAT * size + max(size - self.size(self._values), 0)
+        state = graph.offsets, graph.columns, graph.halo.extend(self._values), self.dirichlet
+        error = _weighted_error(*state, self.mass, difference, reach, floor, size)
+        return total(self.comm, error) / self._volume
 
     def rate(self, values: np.ndarray) -> np.ndarray:
         """u' at `values`, which the field held at the last refresh; 0 where u is bound."""
@@ -101,7 +102,7 @@ class ValueEquation:
         pass
 
     def euler(self, values: np.ndarray, dt: float, out: np.ndarray) -> float:
-        out[:] = values + dt * self.free_rate
+        np.add(values, dt * self.free_rate, out=out)
         if self.obstacle is not None:
             np.minimum(out, np.maximum(self.obstacle, values), out=out)
         return 0.0
@@ -155,7 +156,10 @@ class ValueEquation:
 
     @cached_property
     def safe_step(self) -> float:
-        return self._shortest(self.operator.frequency(self.order) + np.maximum(self.decay, 0))
+        frequency = self.operator.frequency(self.order)
+        return self._shortest(
+            frequency + np.maximum(self.decay, 0) if self.may_decay else frequency
+        )
 
     def stable_step(self) -> float:
         # A scheme's frozen stabilization can double the response to a change of u.
@@ -178,26 +182,50 @@ class ValueEquation:
         return _RESOLVED_GROWTH * growth
 
     def _shortest(self, frequency: np.ndarray) -> float:
-        fastest = largest(self.comm, frequency[~self.dirichlet])
+        fastest = largest(self.comm, frequency[~self.dirichlet] if len(self._given) else frequency)
         return 1 / fastest if fastest > 0 else np.inf
 
     def _evaluate(self) -> None:
         self.version += 1
         for name in ("decay", "safe_step"):
             self.__dict__.pop(name, None)
-        self._evaluated_order, values = self.order, self.field.dat.data_ro
-        self.running_cost = np.zeros_like(values) if self._source is None else self._source.values()
+        self._evaluated_order, values = self.order, self._values
+        self.running_cost = self._zeros if self._source is None else self._source.values()
         self.discount = 0.0 if self._discount is None else self._discount.values()
         if self._discount is not None and anywhere(self.comm, self.discount < 0):
             raise StepError("the discount is negative; write growth as a source in u")
         self.obstacle = None if self._obstacle is None else self._obstacle.values()
         cost = None if self.follows_u else self.running_cost
-        generator = self.operator.evaluate(self.order, cost)
-        self.free_rate = np.where(
-            self.dirichlet, 0, self.running_cost - self.discount * values - generator
-        )
+        gain = self.running_cost
+        if self._discount is not None:
+            gain = gain - self.discount * values
+        self.free_rate = gain - self.operator.evaluate(self.order, cost)
+        self.free_rate[self._given] = 0
 
     @cached_property
     def _hamiltonian_slope(self) -> Integral:
         value = self.operator.problem.hamiltonian(ufl.grad(self.field))
         return self.operator.edges.integral(pointwise_derivative(value, self.field))
+
+
+@kernel
+def _weighted_error(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    u: np.ndarray,
+    is_given: np.ndarray,
+    mass: np.ndarray,
+    errors: np.ndarray,
+    reach: float,
+    floor: float,
+    size: float,
+) -> float:
+    """The integral of the `errors`, over the size that u may have within `reach` cells."""
+    integral = 0.0
+    for i in range(len(mass)):
+        steepest = 0.0
+        for k in range(offsets[i], offsets[i + 1]):
+            steepest = max(steepest, abs(u[columns[k]] - u[i]))
+        if not is_given[i]:
+            integral += mass[i] * abs(errors[i]) / min(abs(u[i]) + reach * steepest + floor, size)
+    return integral

@@ -68,7 +68,7 @@ class Diffusion:
         self.lent = np.zeros(stencil.sums.shape[:2])
         demand = stencil.rates(np.ones_like(stencil.sums))
         offer = np.divide(self.monotone, demand, out=np.full(graph.size, np.inf), where=demand > 0)
-        for axis in range(self.lent.shape[1]):
+        for axis in range(self._edges.dimension):
             least = -graph.row_maxima(-np.where(self._jumps_along(axis) > 0, offer, np.inf))
             self.lent[:, axis] = np.where(may_lend & np.isfinite(least), least, 0)
         self.kept = self.monotone - stencil.rates(np.repeat(self.lent[..., None], 2, axis=2))

@@ -42,7 +42,9 @@ class Program:
 
     Attributes:
         data: The scalars in UFL that it reads at each vertex.
+        operations: All, in their order.
         value_operations: Those that give H, which is the last of them.
+        gradient: The numbers of those that are the components of D_pH.
     """
 
     def __init__(self, value: Expr, gradient: Expr, p: Function) -> None:
@@ -56,7 +58,18 @@ class Program:
         self.value_operations = list(self._operations)
         for k in range(len(p)):
             self._outputs.append(self._emit(self._scalar(gradient, (k,), {}), True, False))
-        self.data = list(self._slots)
+        self.data, self.operations = list(self._slots), list(self._operations)
+        self.gradient = self._outputs[1:]
+
+    def slots_in_gradient(self) -> list[int]:
+        """The places in `data` of what D_pH depends on."""
+        slots, needed = [], set(self.gradient)
+        for number, (name, operands) in reversed(list(enumerate(self.operations))):
+            if number in needed and name == "data":
+                slots.append(operands[0])
+            elif number in needed and name not in ("number", "p"):
+                needed.update(operands)
+        return slots
 
     def source(self, kind: str, prefix: str) -> str:
         """The C function `prefix`hamiltonian, on values of the type `kind`."""

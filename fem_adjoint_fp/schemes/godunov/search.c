@@ -10,7 +10,10 @@
 
 typedef struct { double x, f, g[DIM], q[DIM]; } point; /* x is q along the axis at hand */
 typedef struct {
-  const double *data, *frame;
+  const double *frame;
+  double data[DATA + 1];
+  double turn[DIM];  /* the slope at which H turns, whatever the other slopes are; else NaN */
+  double bend[DIM];  /* 1 if H falls and then rises there, and -1 if it rises and then falls */
   double shift[DIM]; /* adds shift·q to H */
   double sign[DIM];  /* 1 where the minimum is sought, and -1 for the maximum */
   int axes[DIM];     /* from the outermost search inward */
@@ -142,6 +145,21 @@ static point search(const vertex *v, int level, range *q) {
   return best;
 }
 
+/* The extremum along an axis on which H turns once: at that turn, or at an end. */
+static point beside_turn(const vertex *v, int level, range *q, const range *known) {
+  int k = v->axes[level];
+  double lo = q[k].lo, hi = q[k].hi, turn = v->turn[k], s = v->sign[k];
+  int seeks_turn = s == v->bend[k];
+  if (turn <= lo || hi <= turn) return inner(v, level, q, (turn <= lo) == seeks_turn ? lo : hi, known);
+  if (seeks_turn) {
+    point there = inner(v, level, q, turn, known);
+    there.g[k] = 0;
+    return there;
+  }
+  point a = inner(v, level, q, lo, known), b = inner(v, level, q, hi, known);
+  return s * a.f <= s * b.f || isnan(a.f) ? a : b;
+}
+
 /* `known` encloses D_pH over a box that holds q, or is null. */
 static point extremum(const vertex *v, int level, range *q, const range *known) {
   if (level == DIM) {
@@ -161,54 +179,16 @@ static point extremum(const vertex *v, int level, range *q, const range *known) 
     q[k] = whole;
     return result;
   }
+  if (!isnan(v->turn[k])) {
+    point result = beside_turn(v, level, q, known);
+    if (!isnan(result.f)) return result;
+  }
   if (!known || !(known[k].lo >= 0 || known[k].hi <= 0)) {
     enclose(v, q, g);
     known = g;
   }
   if (!(known[k].lo >= 0 || known[k].hi <= 0)) return search(v, level, q);
   return inner(v, level, q, (known[k].lo >= 0) == (v->sign[k] > 0) ? whole.lo : whole.hi, known);
-}
-
-/* For each of `rows`: Godunov's H of the one-sided `slopes`, and D_pH where it is `attained`.
- * The slopes of an axis are those along it and against it, and inf where a path may not go. */
-void godunov(long count, const long *rows, const double *data, const double *frames,
-             const double *slopes, const double *shifts, double *values, double *gradients,
-             double *attained) {
-  for (long n = 0; n < count; n++) {
-    long i = rows[n];
-    vertex v = {data + i * DATA, frames + i * DIM * SPACE};
-    range q[DIM];
-    int first = 0, last = DIM - 1;
-    for (int k = 0; k < DIM; k++) {
-      double ahead = slopes[2 * (n * DIM + k)], behind = -slopes[2 * (n * DIM + k) + 1];
-      q[k] = hull(behind, ahead);
-      v.shift[k] = shifts ? shifts[n * DIM + k] : 0;
-      v.sign[k] = behind <= ahead ? 1 : -1;
-      /* With the maxima outermost, the scheme of a convex H is convex in u. */
-      v.axes[behind <= ahead ? last-- : first++] = k;
-    }
-    point result = extremum(&v, 0, q, 0);
-    values[n] = result.f;
-    for (int k = 0; k < DIM; k++) gradients[n * DIM + k] = result.g[k];
-    for (int k = 0; attained && k < DIM; k++) attained[i * DIM + k] = result.q[k];
-  }
-}
-
-/* For each of `rows`: the width of D_pH over the box of two sets of slopes, over its size. */
-void variation(long count, const long *rows, const double *data, const double *frames,
-               const double *first, const double *second, double *shares) {
-  for (long n = 0; n < count; n++) {
-    vertex v = {data + rows[n] * DATA, frames + rows[n] * DIM * SPACE};
-    range q[DIM], g[DIM];
-    for (int k = 0; k < DIM; k++) {
-      const double *a = first + 2 * (n * DIM + k), *b = second + 2 * (n * DIM + k);
-      q[k] = join(hull(a[0], -a[1]), hull(b[0], -b[1]));
-    }
-    enclose(&v, q, g);
-    double width = 0, size = 0;
-    for (int k = 0; k < DIM; k++) width += g[k].hi - g[k].lo, size += r_abs(g[k]).hi;
-    shares[n] = isfinite(size) ? n_chain(width, size) : 2;
-  }
 }
 
 typedef struct { range q[DIM]; double bound[DIM]; } box;
@@ -305,24 +285,4 @@ static void largest_speeds(const vertex *v, box *boxes, double *found) {
     if (here > highest) worst = b, highest = here;
   }
   if (worst && has_pole(v, *worst, found)) found[0] = INFINITY;
-}
-
-/* For each of `rows`: the largest |D_pH| along each axis between the one-sided `slopes`, to within
- * the factor MARGIN. It is inf where H has no value or no bound.
- * For an affine D_pH one enclosure is exact. */
-void speeds(long count, const long *rows, const double *data, const double *frames,
-            const double *slopes, long is_affine, double *found) {
-  for (long n = 0; n < count; n++, found += DIM) {
-    vertex v = {data + rows[n] * DATA, frames + rows[n] * DIM * SPACE};
-    box boxes[MOST_BOXES];
-    range g[DIM];
-    for (int k = 0; k < DIM; k++)
-      boxes->q[k] = hull(slopes[2 * (n * DIM + k)], -slopes[2 * (n * DIM + k) + 1]), found[k] = 0;
-    if (!is_affine) {
-      largest_speeds(&v, boxes, found);
-      continue;
-    }
-    enclose(&v, boxes->q, g);
-    for (int k = 0; k < DIM; k++) found[k] = r_abs(g[k]).hi;
-  }
 }

@@ -8,8 +8,9 @@ from firedrake import Function, VectorFunctionSpace
 
 from ...discrete.sensitivity import Sensitivity, set_flat
 from ..base import Problem
+from .bends import pull_curvature
 from .diffusion import Diffusion
-from .pointwise import PointwiseHamiltonian
+from .pointwise import Extrema
 from .stencil import STEEPENING, Stencil
 
 _ROUNDING = 1e-9
@@ -20,31 +21,30 @@ class Choices:
     """What one evaluation found at each vertex.
 
     Attributes:
+        sharp: Godunov's Hamiltonian of the corrected slopes.
+        limited: That of the limited slopes, at the `rows` where those differ.
         sharpness: The share of the slopes' correction that was taken.
-        attained, gradients: The slope that Godunov's Hamiltonian picked, and D_pH there.
         central: The share of Galerkin's form.
-        slopes: The one-sided ones, after they were limited.
-        values: A(u) before and after it was held to its bounds; H of `slopes`, and at rest.
+        values: A(u) before and after it was held to its bounds, and H at rest.
     """
 
-    sharpness: np.ndarray
-    attained: np.ndarray
-    gradients: np.ndarray = field(init=False)
+    sharp: Extrema
+    limited: Extrema
+    rows: np.ndarray = field(init=False)
+    sharpness: np.ndarray | float = 1.0
     central: np.ndarray | float = 0.0
-    slopes: np.ndarray = field(init=False)
     values: tuple[np.ndarray, ...] = field(init=False)
+
+    def of_limited_slopes(self) -> np.ndarray:
+        """H at all vertices."""
+        values = self.sharp.values.copy()
+        values[self.rows] = self.limited.values[self.rows]
+        return values
 
 
 class Transpose:
-    def __init__(
-        self,
-        problem: Problem,
-        stencil: Stencil,
-        hamiltonian: PointwiseHamiltonian,
-        noise: Diffusion | None,
-    ) -> None:
-        self._edges, self._stencil = problem.edges, stencil
-        self._hamiltonian, self._noise = hamiltonian, noise
+    def __init__(self, problem: Problem, stencil: Stencil, noise: Diffusion | None) -> None:
+        self._edges, self._stencil, self._noise = problem.edges, stencil, noise
         self._slope = Function(VectorFunctionSpace(problem.edges.mesh, "CG", 1))
         self._pointwise = _AtVertices(problem, self._slope)
         self._galerkin = _AtVertices(problem, ufl.grad(problem.u))
@@ -54,21 +54,23 @@ class Transpose:
     ) -> np.ndarray:
         """Where a bound with noise in it holds A(u), the monotone rates stand in for its slope."""
         stencil, graph, mass = self._stencil, self._edges.graph, self._edges.mass
-        free, bounded, limited, rest = choices.values
+        (free, bounded, rest), limited = choices.values, choices.of_limited_slopes()
         with np.errstate(invalid="ignore"):
             is_held = np.abs(free - bounded) > _ROUNDING * np.abs(free)
         is_resting = is_held & np.where(free < bounded, rest <= limited, rest >= limited)
         central = choices.central * ~is_held
         upwind = cotangent * (1 - central)
 
-        gradients, attained = choices.gradients.copy(), choices.attained.copy()
-        rows = np.flatnonzero(is_held)
-        gradients[rows] = self._hamiltonian.godunov(choices.slopes[rows], rows, None, attained)[1]
+        gradients, attained = choices.sharp.gradients.copy(), choices.sharp.attained.copy()
+        rows = choices.rows[is_held[choices.rows]]
+        gradients[rows] = choices.limited.gradients[rows]
+        attained[rows] = choices.limited.attained[rows]
         gradients[is_resting | ~np.isfinite(gradients).all(axis=1)] = attained[is_resting] = 0
         of_slopes = -np.maximum(gradients[..., None] * [-1, 1], 0) * upwind[:, None, None]
-        of_extremes = self._take_limited(of_slopes, choices.slopes, rises, is_held)
+        of_extremes = self._take_limited(of_slopes, stencil.sharp, rises, is_held)
         of_rises = stencil.rates(of_slopes)
-        of_rises += stencil.pull_corrected(rises, -of_rises * graph.at_start(choices.sharpness))
+        sharpness = graph.at_start(np.broadcast_to(choices.sharpness, mass.shape))
+        of_rises += pull_curvature(self._edges, stencil, rises, -of_rises * sharpness)
         of_rises += of_extremes
 
         if to.reaches(self._pointwise.integral):
