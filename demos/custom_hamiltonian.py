@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from firedrake import DirichletBC, Function, FunctionSpace, assemble, dx, sqrt
+from firedrake import DirichletBC, Function, FunctionSpace, assemble, dx, min_value, sqrt
 from support import run_from_command_line
 
 import fem_adjoint_fp as fp
@@ -20,7 +20,8 @@ def custom_hamiltonian(t_end=0.4, output="output/custom_hamiltonian"):
     mean_time = assemble(u * rho * dx)
     walkers = fp.FokkerPlanck(generator, rho, u, fp.Absorbing(["left_door", "right_door"]))
     walkers.run(t_end, output=output)
-    fp.Canvas(V).save(f"{output}/custom_hamiltonian.png", {"time to a door": u, "density": rho})
+    panels = {"time to a door": u, "density, up to 1": Function(V).interpolate(min_value(rho, 1))}
+    fp.Canvas(V).save(f"{output}/custom_hamiltonian.png", panels)
     return {"mean time to a door": mean_time, "share still inside": walkers.mass}
 
 

@@ -7,6 +7,7 @@ then the stationary distribution of wealth and income.
 
 from pathlib import Path
 
+import numpy as np
 from firedrake import (
     Function,
     FunctionSpace,
@@ -18,6 +19,7 @@ from firedrake import (
     dx,
     sqrt,
 )
+from matplotlib.figure import Figure
 from support import run_from_command_line
 
 import fem_adjoint_fp as fp
@@ -45,14 +47,26 @@ def savings(cells=240, output="output/savings"):
     value = Function(V, name="value").assign(-u)
     consumption = Function(V, name="consumption").project(1 / sqrt(-u.dx(0)))
     VTKFile(str(Path(output) / "solution.pvd")).write(value, consumption, rho)
-    panels = {"value, by wealth and income": value, "consumption": consumption, "density": rho}
-    fp.Canvas(V).save(Path(output) / "savings.png", panels)
+    draw(Path(output) / "savings.png", {"value": value, "consumption": consumption, "density": rho})
     return {
         "mean value": assemble(value * rho * dx),
         "mean wealth": assemble(wealth * rho * generator.dx),
         "mean income": assemble(income * rho * generator.dx),
         "share with a wealth below 1": assemble(conditional(wealth < 1, rho, 0) * dx(degree=2)),
     }
+
+
+def draw(path, fields):
+    canvas = fp.Canvas(fields["density"].function_space())
+    panels = {title: canvas.collect(field) for title, field in fields.items()}
+    if not canvas.is_drawing:
+        return
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    for axes, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        top = np.quantile(values, 0.99)  # Those at the borrowing limit would take the whole scale.
+        figure.colorbar(canvas.draw(axes, values, vmax=top), extend="max")
+        axes.set(title=title, xlabel="wealth", ylabel="income", aspect="auto")
+    figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
