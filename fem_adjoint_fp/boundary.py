@@ -24,7 +24,8 @@ from .meshing import names
 class Region:
     """A part of the domain, which serves as an exit or a target where a boundary would.
 
-    It holds the vertices that lie in it. For `Inflow` it selects the boundary in it.
+    It holds the vertices that lie in it, so its edge is off by up to a cell, unless it is a region
+    of the mesh. For `Inflow` it selects the boundary in it.
 
     Args:
         where: A region's name or id, a list of them, or a function of x that returns a UFL
@@ -46,13 +47,16 @@ Where: TypeAlias = str | int | Region | Iterable[str | int | Region]
 class Absorbing:
     """Agents that arrive leave: ρ = 0 where noise crosses the boundary, else free outflow.
 
-    For a value function it is an exit that costs nothing: u = 0.
+    For a value function it is an exit that costs nothing: u = 0. It leaves out the facets that
+    have another condition, so "on_boundary" beside an `Inflow` opens the rest of the boundary.
+    A vertex that they share absorbs.
 
     Args:
         where: A boundary's name or id, "on_boundary", a `Region`, or a list of them.
         rate: Makes it absorb in part: the flux is rate·ρ, and in a region the loss. It is given
             like a source.
         restart: The point at which those who leave come back at once, or their density there.
+            They count in a model's `outflow` and in its `produced`.
 
     Examples:
         >>> model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0]), rho, bcs=fp.Absorbing(2))
@@ -70,7 +74,7 @@ class Absorbing:
 
 @dataclass(frozen=True)
 class Inflow:
-    """The boundary flux (ρ D_pH + ε Dρ)·n = flux, for the outward normal n.
+    """The boundary flux (ρ D_pH + ε Dρ)·n = flux, for the outward normal n, whatever the drift.
 
     Args:
         where: As for `Absorbing`.
@@ -91,6 +95,8 @@ class Inflow:
 class StateConstraint:
     """For the value function: paths may not cross the boundary, as if u = +∞ outside.
 
+    H must be convex. Only velocities that keep inside are chosen, and noise is reflected.
+
     Args:
         where: As for `Absorbing`.
 
@@ -106,8 +112,8 @@ class StateConstraint:
 class Open:
     """For the value function: an artificial edge of the domain, which paths cross freely.
 
-    Beyond it u goes on with the slope that it has at the edge. In a stationary problem without a
-    discount, a path that crosses it never ends.
+    Beyond it u goes on with the slope that it has at the edge, and noise does not bend it. In a
+    stationary problem without a discount, a path that crosses it never ends. Games refuse it.
 
     Args:
         where: As for `Absorbing`.

@@ -13,13 +13,24 @@ from ..output.table import budget_columns, range_columns
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`residuals` starts with that of the first guess, and ends with that of these fields."""
+    """What the solutions of both kinds of game have.
+
+    Attributes:
+        residuals: That of the first guess, and one after each iteration; the last is that of these
+            fields. Each is the root mean square of the defects of both equations, times the
+            horizon, relative to the sizes of u at each time and of ρ. So it has no units. It
+            jumps where the solver lowers the viscosity that it has added.
+        exploitability: What an agent gains on average by a best response while all others keep
+            their strategy. She starts from the first density; in an ergodic game the gain is per
+            unit time.
+    """
 
     residuals: list[float] = field(repr=False)
     exploitability: float
 
     @property
     def iterations(self) -> int:
+        """The number of Newton's steps, over all viscosities."""
         return len(self.residuals) - 1
 
     def write(self, folder: FilePath, overwrite: bool = False) -> None:
@@ -36,9 +47,17 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class HorizonSolution(Solution):
-    """Each sequence has an entry for each of `times`.
+    """The `Solution` of `solve_mfg`. Each sequence has an entry for each of `times`.
 
     `mass` + sum(`outflow`.values()) - `produced` is the same at all of them.
+
+    Attributes:
+        times: The `steps` + 1 times, from 0.
+        u: The value functions.
+        rho: The densities.
+        mass: The mass inside.
+        outflow: For each boundary with a condition, the mass that has left through it.
+        produced: The mass that the source has added.
     """
 
     times: np.ndarray = field(repr=False)
@@ -59,7 +78,13 @@ class HorizonSolution(Solution):
 
 @dataclass(frozen=True, eq=False)
 class ErgodicSolution(Solution):
-    """`constant` is λ, the mean cost in unit time."""
+    """The `Solution` of `solve_ergodic_mfg`.
+
+    Attributes:
+        u: The value function.
+        rho: The density.
+        constant: λ, the mean cost in unit time.
+    """
 
     u: Function = field(repr=False)
     rho: Function = field(repr=False)

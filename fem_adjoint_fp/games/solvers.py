@@ -56,18 +56,21 @@ def solve_mfg(
     """Solve -u_t + A(u) = coupling backward and ρ_t + A'(u)* ρ = source forward in time.
 
     Args:
-        generator: A, with H convex in p.
+        generator: The law of motion A, with H convex and differentiable in p.
         rho0: The first density, which is left unchanged.
         coupling, terminal_cost, source: The running cost, the last u, and the source of ρ: each
             a number, UFL, a function of any of `x`, `t` and `rho`, or `Nonlocal`.
-        t_end, steps: The horizon, and the number of equal steps.
+        t_end, steps: The horizon, and the number of equal steps, which may have any length.
         bcs: The density's conditions. Leaving through an `Absorbing` boundary costs nothing.
         value_bcs: A `DirichletBC` makes a boundary an exit at that cost.
         t: A Constant that is set to each time, for your own UFL.
         order: 1 or 2; by default the scheme's highest.
         tolerance, max_iterations: Of the relative residual, and of Newton's method in all.
-        output, overwrite: A folder for the solution, and whether to replace results in it.
-        solver_parameters, options_prefix: Amend and name the PETSc options of the outer SNES.
+        output, overwrite: A folder for the solution, which is checked before the solve, and
+            whether to replace results in it.
+        solver_parameters, options_prefix: Amend and name the PETSc options of the outer SNES and
+            its KSP, as `{"snes_monitor": None}` does. `snes_atol` and `snes_max_it` replace the two
+            limits. The game keeps its own methods, so `pc_type` and `snes_type` are refused.
 
     Returns:
         `times`, and at each `u`, `rho`, `mass`, `outflow` and `produced`; also `residuals`,
@@ -119,7 +122,8 @@ def solve_ergodic_mfg(
         bcs: Only `StateConstraint`, since nobody enters or leaves.
         order: 1 or 2; by default the scheme's highest.
         tolerance, max_iterations: Of the relative residual, and of Newton's method in all.
-        output, overwrite: A folder for the solution, and whether to replace results in it.
+        output, overwrite: A folder for the solution, which is checked before the solve, and
+            whether to replace results in it.
         solver_parameters, options_prefix: Amend and name the PETSc options of the outer SNES.
 
     Returns:

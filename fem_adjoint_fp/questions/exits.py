@@ -45,7 +45,9 @@ def exit_time(
         solver_parameters, options_prefix: Amend and name the solver's PETSc options.
 
     Returns:
-        The time, which is inf where an agent may never arrive.
+        The time, which is inf where an agent may never arrive. Without noise, the scheme's own
+        diffusion leads a few agents astray from everywhere. The time is then the mean of those
+        who arrive, and inf where most do not.
 
     Examples:
         >>> time = fp.exit_time(fp.Generator.from_sde(V, 0, 1), "on_boundary")

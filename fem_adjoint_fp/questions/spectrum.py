@@ -53,6 +53,9 @@ def spectrum(
 ) -> Spectrum:
     """The slowest rates of relaxation or escape, with their modes.
 
+    Where the drift turns, the search widens to at least 30 modes, and until nothing slower appears.
+    A slow mode that oscillates faster than all of those is missed.
+
     Args:
         generator: It moves the agents, and may not depend on the density.
         count: The number of modes. Between walls the first is the stationary density, of rate 0.

@@ -46,7 +46,7 @@ def stationary_density(
     """Solve A'(u)* ρ = source. The mass is 1, unless a source or a boundary value sets it.
 
     Args:
-        generator: A. It may not depend on the density.
+        generator: The law of motion A. It may not depend on the density.
         u: The value function. It may be left out where H is linear in p.
         bcs, source: As for `FokkerPlanck`.
         order: 1 or 2; by default the scheme's highest.
@@ -56,7 +56,8 @@ def stationary_density(
         The density, which is nowhere negative.
 
     Raises:
-        ValueError: There is no such density, or more than one.
+        ValueError: There is no such density, or more than one: a source has no way out, the system
+            only loses mass, or nobody passes between its parts.
 
     Examples:
         >>> rho = fp.stationary_density(fp.Generator(V, lambda x, p: -p[0], viscosity=1))
