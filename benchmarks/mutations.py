@@ -41,7 +41,7 @@ MUTATIONS = [
     ("stepping/controller.py", "self._restore(first, time)", "self._restore(starts, time)", "stepping/test_controller.py"),
     ("schemes/edge_viscosity.py", "-np.minimum(rates.incoming, rates.outgoing), 0)", "-0.99 * np.minimum(rates.incoming, rates.outgoing), 0)", "test_generator.py"),
     ("discrete/graph.py", "_add_at(edge_values, self._delivered_edges, self._deliver(pair_values))", "pass", PARALLEL),
-    ("crowds/transport.py", "most = min(demand_or_supply(", "most = max(demand_or_supply(", "crowds"),
+    ("crowds/speed_law.py", "min(flux, downstream *", "max(flux, downstream *", "crowds"),
     ("eikonal/hopf_lax.py", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
     ("games/timeline.py", "self.dt / 2 if order == 2", "0 if order == 2", "games/test_games.py"),
 ]  # fmt: skip

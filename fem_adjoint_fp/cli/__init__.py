@@ -22,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Firedrake asks for this, and ranks are what runs in parallel here.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     status = _REFUSED
+    if is_program:
+        gc.disable()  # Importing makes many objects and no garbage.
     try:
         options = parse(arguments)
         # Notices wait until the input is accepted, so that a refusal is a single line.
@@ -30,6 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command = import_module(f"{__name__}.{options.command}")
             if is_program:
                 gc.freeze()  # Searching its many objects for garbage again would take a second.
+                gc.enable()
             run = command.prepare(options)
         for notice in notices:
             complain("note", notice.message)

@@ -14,7 +14,10 @@ from ..output.canvas import Canvas, save_figure
 from ..output.files import FilePath
 from .side_by_side import side_by_side
 
-_WIDTH = 10  # inches
+# In inches. Matplotlib's own layout would take longer than the drawing.
+_WIDTH, _CURVES_HEIGHT = 10, 2.2
+_LEFT, _RIGHT, _ABOVE, _BELOW = 0.7, 0.1, 0.45, 0.35  # round each panel, for its labels
+_BAR_WIDTH, _BAR_LABELS = 0.18, 0.8
 _MOST_CURVES = 8  # for which the legend has room
 
 
@@ -116,29 +119,43 @@ class CrowdFigure:
         aspect = np.clip(sides[1] / sides[0], 0.1, 2) if len(sides) > 1 else 0.4
         columns = min(len(panels), 1 if aspect < 0.15 else 2 if aspect < 0.6 else 3)
         rows = -(-len(panels) // columns)
-        heights = [rows * (min(0.8 * _WIDTH / columns * aspect, 4) + 0.6), 2.8]
-        figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
-        parts = figure.add_gridspec(2, height_ratios=heights)
-        above, below = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
-        grid = [above.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+        column = (_WIDTH - (_BAR_WIDTH + _BAR_LABELS) * (len(sides) > 1)) / columns
+        left = _RIGHT if self._titles else _LEFT  # Storeys have no axes.
+        width = column - left - _RIGHT
+        row = min(width * aspect, 4) + _ABOVE + _BELOW
+        bottom = _CURVES_HEIGHT + _ABOVE + _BELOW
+        figure = Figure(figsize=(_WIDTH, bottom + rows * row))
+
+        def add_axes(*box: float) -> Axes:
+            return figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
+
+        grid = [
+            add_axes(i * column + left, bottom + j * row + _BELOW, width, row - _ABOVE - _BELOW)
+            for j in reversed(range(rows))
+            for i in range(columns)
+            if (rows - 1 - j) * columns + i < len(panels)
+        ]
+        walls = self._canvas.walls() if len(sides) > 1 else []
         highest = self._crowd.max_density
         for axes, (title, density) in zip(grid, panels.items(), strict=True):
-            axes.set_title(title)
+            axes.set_title(title, y=1, pad=14 if self._titles else 6)
             if len(sides) == 1:
                 self._canvas.draw(axes, density)
                 axes.set(ylim=(0, 1.02 * highest), ylabel="density")
             else:
                 colours = self._canvas.draw(axes, density, vmin=0, vmax=highest, cmap="magma_r")
-                axes.add_collection(LineCollection(self._canvas.walls(), colors="black", lw=0.6))
+                axes.add_collection(LineCollection(walls, colors="black", lw=0.6))
                 axes.plot(*exits[:, :2].T, "s", color="tab:green", ms=3, clip_on=False)
             if self._titles:
                 axes.set_axis_off()
-                axes.set_title(title, pad=14)
             for part, (x, y) in self._titles.items():
                 axes.text(x, y, part, va="bottom", size="small", parse_math=False)
         if len(sides) > 1:
-            above.colorbar(colours, ax=grid, label="people / m²" if si_units else "density")
-        self._draw_curves(below.add_subplot(), si_units)
+            height = rows * row - _ABOVE - _BELOW
+            bar = add_axes(columns * column, bottom + _BELOW, _BAR_WIDTH, height)
+            figure.colorbar(colours, cax=bar, label="people / m²" if si_units else "density")
+        curves = add_axes(_LEFT + 0.1, _BELOW + 0.2, _WIDTH - _LEFT - 0.4, _CURVES_HEIGHT)
+        self._draw_curves(curves, si_units)
         return figure
 
     def _draw_curves(self, axes: Axes, si_units: bool) -> None:

@@ -184,6 +184,17 @@ def demand_or_supply(table: Table, density: float, is_demand: bool) -> float:
 
 
 @kernel
+def godunov_flux(table: Table, upstream: float, downstream: float) -> float:
+    """The lesser of the demand and the supply, of which at least one is mostly the capacity."""
+    flux = table.capacity
+    if upstream < table.critical_density:
+        flux = min(flux, upstream * _speed(table, upstream))
+    if downstream > table.critical_density:
+        flux = min(flux, downstream * _speed(table, downstream))
+    return flux
+
+
+@kernel
 def _speed(table: Table, density: float) -> float:
     gap = max(table.max_density - density, 0.0) * table.intervals_per_density
     whole = INDEX(gap)

@@ -5,10 +5,10 @@ It equals the assembled form of `demand_supply.py` to round-off, so change both 
 
 import numpy as np
 
-from ..discrete.compiled import kernel
+from ..discrete.compiled import INDEX, kernel
 from ..discrete.patch import Patch
 from .geometry import measure
-from .speed_law import Table, demand_or_supply, within_range
+from .speed_law import Table, demand_or_supply, godunov_flux, within_range
 
 # Shares of max_density. Less stays, or it would decay into subnormal numbers, which are slow.
 _LEAST_DENSITY = 1e-100
@@ -33,6 +33,7 @@ class Transport:
         self._rates, self.fluxes = np.empty((2, len(self.geometry.ends)))
         self._states = np.zeros((self.halo.size, _SLOPE + len(self._axes)))
         self._inflow = np.empty(self.halo.size)
+        self._midpoints = np.empty((len(self.fluxes), 2))
         self._traffic = np.empty((self.halo.size, 2))
 
     def steer(self, u: np.ndarray, tip: float) -> None:
@@ -57,8 +58,10 @@ class Transport:
         if self._order == 2:
             _find_slopes(geometry.ends, geometry.halves, geometry.fits, axes, states)
             self.halo.update(states)
-        edges = geometry.ends, geometry.halves, self._rates
-        _find_fluxes(*edges, axes, table, states, self.fluxes, self._inflow)
+        ends, rates, midpoints = geometry.ends, self._rates, self._midpoints
+        # In one loop the chain of dependent operations would be too long for edges to overlap.
+        _find_midpoints(ends, geometry.halves, rates, axes, states, midpoints)
+        _find_fluxes(ends, rates, table, states, midpoints, self.fluxes, self._inflow)
         return self._inflow[: len(density)]
 
     def outflow(self, table: Table, vertices: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -196,31 +199,26 @@ def _find_slopes(
 
 
 @kernel
-def _find_fluxes(
+def _find_midpoints(
     ends: np.ndarray,
     halves: np.ndarray,
     rates: np.ndarray,
     axes: Count,
-    table: Table,
     states: np.ndarray,
-    fluxes: np.ndarray,
-    inflow: np.ndarray,
+    midpoints: np.ndarray,
 ) -> None:
-    inflow[:] = 0
+    """The density midway along each edge, as seen from upstream and from downstream."""
     for edge in range(len(ends)):
-        a, b, rate = ends[edge, 0], ends[edge, 1], rates[edge]
+        a, b = ends[edge, 0], ends[edge, 1]
         rise = states[b, _DENSITY] - states[a, _DENSITY]
         from_a = from_b = 0.0
         for axis in range(len(axes)):
             from_a += states[a, _SLOPE + axis] * halves[edge, axis]
             from_b -= states[b, _SLOPE + axis] * halves[edge, axis]
-        from_a, from_b = _midpoint(states, a, from_a, rise), _midpoint(states, b, from_b, -rise)
-        behind, ahead = (from_a, from_b) if rate > 0 else (from_b, from_a)
-        share = states[a if rate > 0 else b, _WALKING_SHARE]
-        most = min(demand_or_supply(table, behind, True), demand_or_supply(table, ahead, False))
-        flux = fluxes[edge] = rate * (most * share)
-        inflow[a] -= flux
-        inflow[b] += flux
+        # An index and no branch, because no processor can predict which way an edge leads.
+        is_reversed = rates[edge] < 0
+        midpoints[edge, INDEX(is_reversed)] = _midpoint(states, a, from_a, rise)
+        midpoints[edge, INDEX(not is_reversed)] = _midpoint(states, b, from_b, -rise)
 
 
 @kernel
@@ -228,6 +226,25 @@ def _midpoint(states: np.ndarray, i: int, change: float, rise: float) -> float:
     least = max(min(rise, 0.0), -states[i, _MOST_RISE])
     most = min(max(rise, 0.0), -states[i, _LEAST_RISE])
     return states[i, _DENSITY] + min(max(change, least), most)
+
+
+@kernel
+def _find_fluxes(
+    ends: np.ndarray,
+    rates: np.ndarray,
+    table: Table,
+    states: np.ndarray,
+    midpoints: np.ndarray,
+    fluxes: np.ndarray,
+    inflow: np.ndarray,
+) -> None:
+    inflow[:] = 0
+    for edge in range(len(ends)):
+        share = states[ends[edge, INDEX(rates[edge] < 0)], _WALKING_SHARE]
+        passing = godunov_flux(table, midpoints[edge, 0], midpoints[edge, 1])
+        flux = fluxes[edge] = rates[edge] * (passing * share)
+        inflow[ends[edge, 0]] -= flux
+        inflow[ends[edge, 1]] += flux
 
 
 @kernel
