@@ -13,8 +13,9 @@ crowd magnifies that digit until a restarted run no longer resembles the unbroke
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from ..discrete.compiled import kernel
+from ..discrete.compiled import INDEX, kernel
 from .heap import Heap, pop, push
 from .hopf_lax import edge_slowness, update
 from .stencils import Stencils
@@ -72,6 +73,32 @@ def sweep(stencils: Stencils, front: Front, patience: int) -> int:
 
 
 @kernel
+def first_sweep(stencils: Stencils, front: Front, patience: int) -> int:
+    """As `sweep` while all but the exits are inf, and faster, since it marks nothing ahead."""
+    front.stale[:] = True
+    vertex = repairs = 0
+    while repairs < patience:
+        vertex = _sweep_until_disturbed(stencils, front, vertex)
+        if vertex == len(front.stale):
+            break
+        _tell_neighbours(stencils, front, vertex, vertex)
+        vertex += 1
+        repairs += _march(stencils, front, vertex)
+    return repairs
+
+
+@njit(cache=True, error_model="numpy", _nrt=False)
+def _sweep_until_disturbed(stencils: Stencils, front: Front, start: int) -> int:
+    for vertex in range(INDEX(start), INDEX(len(front.stale))):
+        front.stale[vertex] = False
+        if front.u[vertex] > 0:
+            front.u[vertex] = update(stencils, front.slowness, front.u, vertex)
+            if _may_disturb(stencils, front, vertex):
+                return int(np.int64(vertex))
+    return len(front.stale)
+
+
+@kernel
 def _march(stencils: Stencils, front: Front, swept: int) -> int:
     """Pass all changes on among the first `swept` vertices; return how many steps that took."""
     steps = 0
@@ -81,6 +108,18 @@ def _march(stencils: Stencils, front: Front, swept: int) -> int:
             _tell_neighbours(stencils, front, vertex, swept)
         steps += 1
     return steps
+
+
+@kernel
+def _may_disturb(stencils: Stencils, front: Front, vertex: int) -> bool:
+    """Whether a neighbour behind the sweep may depend on `vertex`."""
+    u, may_disturb = front.u, False
+    for entry in range(stencils.neighbour_starts[vertex], stencils.neighbour_starts[vertex + 1]):
+        neighbour = stencils.neighbours[entry]
+        slowness = edge_slowness(front.slowness, neighbour, vertex)
+        may_depend = u[vertex] < u[neighbour] + stencils.overhang[neighbour] * slowness
+        may_disturb |= may_depend & (neighbour < vertex)
+    return may_disturb
 
 
 @kernel

@@ -9,9 +9,23 @@ edge this cost is the trapezoidal rule. It is positive and does not depend on u,
 monotone and has one fixed point. Its second term is linear in y, so the minimum has a closed form.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..discrete.compiled import kernel
+from .lanes import (
+    WIDTH,
+    are_among_first,
+    following,
+    gathered,
+    lanes,
+    least,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
 from .stencils import Stencils
 
 _JUST_ABOVE_ONE = 1 + np.finfo(float).eps
@@ -40,8 +54,7 @@ def update(stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int)
             j = facets[row, 0]
             best = min(best, _to_point(u[j], edge_slowness(slowness, vertex, j), metrics[row, 0]))
     elif facets.shape[1] == 2:
-        for row in rows:
-            best = min(best, _across_triangle(stencils, slowness, u, vertex, row))
+        best = _across_triangles(stencils, slowness, u, vertex)
     else:
         for row in rows:
             if min(u[facets[row, 0]], u[facets[row, 1]], u[facets[row, 2]]) < best:
@@ -50,14 +63,22 @@ def update(stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int)
 
 
 @kernel
-def _across_triangle(
-    stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int, row: int
+def _across_triangles(
+    stencils: Stencils, slowness: np.ndarray, u: np.ndarray, vertex: int
 ) -> float:
-    j, k = stencils.facets[row, 0], stencils.facets[row, 1]
-    l_j, l_k, dot = stencils.metrics[row, 0], stencils.metrics[row, 1], stencils.metrics[row, 2]
-    s_j, s_k = edge_slowness(slowness, vertex, j), edge_slowness(slowness, vertex, k)
-    sigma = min(s_j, s_k, _LARGEST_SIGMA)
-    return _to_segment(u[j] + l_j * (s_j - sigma), u[k] + l_k * (s_k - sigma), sigma, l_j, l_k, dot)
+    """Four at a time, and with no branch."""
+    facets, metrics = stencils.facets, stencils.metrics
+    best, end = lanes(np.inf, np.inf, np.inf, np.inf), stencils.row_starts[vertex + 1]
+    for row in range(stencils.row_starts[vertex], end, WIDTH):
+        j, k = following(facets, row, 0), following(facets, row, 1)
+        l_j, l_k = lanes(*following(metrics, row, 0)), lanes(*following(metrics, row, 1))
+        s_j = (slowness[vertex] + gathered(slowness, j)) / 2
+        s_k = (slowness[vertex] + gathered(slowness, k)) / 2
+        sigma = minimum(minimum(s_j, s_k), _LARGEST_SIGMA)
+        v_j, v_k = gathered(u, j) + l_j * (s_j - sigma), gathered(u, k) + l_k * (s_k - sigma)
+        offers = _to_segment(v_j, v_k, sigma, l_j, l_k, lanes(*following(metrics, row, 2)))
+        best = minimum(best, where(are_among_first(end - row), offers, np.inf))
+    return least(best)
 
 
 @kernel
@@ -103,18 +124,20 @@ def _to_point(v: float, sigma: float, length: float) -> float:
 
 
 @kernel
-def _to_segment(v_j: float, v_k: float, sigma: float, l_j: float, l_k: float, dot: float) -> float:
+def _to_segment(v_j: Any, v_k: Any, sigma: Any, l_j: Any, l_k: Any, dot: Any) -> Any:
+    """For numbers or lanes."""
     rise = v_k - v_j
     # The foot of the perpendicular from x divides the segment in the ratio part_j : part_k.
     part_j, part_k = l_j * l_j - dot, l_k * l_k - dot
     # The minimum is inside if the sum falls inwards from both ends. Infinite values fail this.
     base_squared = part_j + part_k
     margin = _LEAST_ANGLE * base_squared
-    if (rise * l_j < sigma * (part_j - margin)) & (-rise * l_k < sigma * (part_k - margin)):
-        spread = (l_j * l_k - dot) * (l_j * l_k + dot)
-        normal = np.sqrt(max(spread * (sigma * sigma * base_squared - rise * rise), 0.0))
-        return _above(v_j + (rise * part_j + normal) / base_squared, min(v_j, v_k))
-    return _above(min(v_j + sigma * l_j, v_k + sigma * l_k), min(v_j, v_k))
+    is_inside = (rise * l_j < sigma * (part_j - margin)) & (sigma * (margin - part_k) < rise * l_k)
+    spread = (l_j * l_k - dot) * (l_j * l_k + dot)
+    normal = sqrt(maximum(spread * (sigma * sigma * base_squared - rise * rise), 0.0))
+    inside = v_j + (rise * part_j + normal) / base_squared
+    at_an_end = minimum(v_j + sigma * l_j, v_k + sigma * l_k)
+    return _above(where(is_inside, inside, at_an_end), minimum(v_j, v_k))
 
 
 @kernel
@@ -150,6 +173,6 @@ def _solve_symmetric(aa: float, ab: float, bb: float, f: float, g: float) -> tup
 
 
 @kernel
-def _above(value: float, lowest: float) -> float:
+def _above(value: Any, lowest: Any) -> Any:
     """Keep a step uphill even if its cost is lost in rounding, as it is behind a dense jam."""
-    return max(value, lowest * _JUST_ABOVE_ONE)
+    return maximum(value, lowest * _JUST_ABOVE_ONE)

@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere
 from ..discrete.patch import Patch
-from .front import Front, impose, sweep
+from .front import Front, first_sweep, impose, sweep
 from .heap import empty_heap
 from .stencils import build_stencils, renumber
 
@@ -73,9 +73,11 @@ class EikonalSolver:
         front.rises_left[0] = _RISES * self._owned
         impose(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
         patience = self._owned if self._is_ordered else 0
+        advance = first_sweep if self._is_ordered else sweep
         while True:
             front.repairs_left.fill(_REPAIRS)
-            self._repairs += sweep(self._stencils, front, patience)
+            self._repairs += advance(self._stencils, front, patience)
+            advance = sweep
             ghost_values = self._halo.ghost_values(front.u, self._position)
             if len(ghost_values):  # Even an empty call has to unpack all the arrays.
                 impose(self._stencils, front, self._ghosts, ghost_values)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ..discrete.compiled import INDEX, kernel
 from ..discrete.patch import Patch
+from .lanes import padded
 
 
 class Stencils(NamedTuple):
@@ -35,11 +36,13 @@ class Stencils(NamedTuple):
 
 
 def build_stencils(patch: Patch) -> Stencils:
-    row_starts = patch.star.indptr.astype(INDEX)
-    facets, metrics, overhang, shortest_edge = _measure(
-        row_starts, patch.star.indices, patch.cells, patch.corners
-    )
-    reads = (np.ones(facets.size, dtype=bool), facets.ravel(), row_starts * facets.shape[1])
+    row_starts, d = patch.star.indptr.astype(INDEX), patch.cells.shape[1] - 1
+    rows, owned = int(row_starts[-1]), len(row_starts) - 1
+    facets, metrics = padded((rows, d), INDEX), padded((rows, d * (d + 1) // 2), float)
+    overhang, shortest_edge = np.full(owned, -np.inf), np.full(owned, np.inf)
+    measures = facets, metrics, overhang, shortest_edge
+    _measure(row_starts, patch.star.indices, patch.cells, patch.corners, *measures)
+    reads = (np.ones(facets.size, dtype=bool), facets.ravel(), row_starts * d)
     readers = sparse.csr_matrix(reads, shape=(len(overhang), patch.halo.size)).tocsc()
     readers.sum_duplicates()
     neighbour_starts, neighbours = readers.indptr.astype(INDEX), readers.indices.astype(INDEX)
@@ -55,47 +58,48 @@ def renumber(stencils: Stencils, order: np.ndarray) -> None:
     owned = order[: len(stencils.overhang)]
     for values in (stencils.overhang, stencils.shortest_edge):
         values[:] = values[owned]
-    _reorder(stencils.row_starts, owned, *stencils.facets.T, *stencils.metrics.T)
-    _reorder(stencils.neighbour_starts, order, stencils.neighbours)
-    for vertices in (stencils.facets, stencils.neighbours):
-        _relabel(vertices.reshape(-1), position)
+    rows = _reordered(stencils.row_starts, owned)
+    for lengths in stencils.metrics.T:  # one column at a time, to save memory
+        _gather(lengths.copy(), rows, None, lengths)
+    for vertices in stencils.facets.T:
+        _gather(vertices.copy(), rows, position, vertices)
+    entries = _reordered(stencils.neighbour_starts, order)
+    _gather(stencils.neighbours.copy(), entries, position, stencils.neighbours)
 
 
-def _reorder(starts: np.ndarray, order: np.ndarray, *arrays: np.ndarray) -> None:
-    """Put the compressed rows of `arrays` in `order`, one array at a time to save memory."""
-    for array in arrays:
-        _gather_ranges(starts, order, array.copy(), array)
-    np.cumsum(np.diff(starts)[order], out=starts[1:])
-
-
-@kernel
-def _gather_ranges(
-    starts: np.ndarray, order: np.ndarray, source: np.ndarray, out: np.ndarray
-) -> None:
-    count = 0
-    for old in order:
-        for entry in range(starts[old], starts[old + 1]):
-            out[INDEX(count)] = source[INDEX(entry)]
+@njit(cache=True)
+def _reordered(starts: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Put the compressed rows of `starts` in `order`, and return where each entry comes from."""
+    sources, old_starts, count = np.empty(starts[-1], dtype=INDEX), starts.copy(), 0
+    for new in range(len(order)):
+        old = INDEX(order[new])
+        for entry in range(old_starts[old], old_starts[old + INDEX(1)]):
+            sources[INDEX(count)] = entry
             count += 1
+        starts[new + 1] = count
+    return sources
 
 
 @kernel
-def _relabel(vertices: np.ndarray, position: np.ndarray) -> None:
-    for k in range(len(vertices)):
-        vertices[k] = position[vertices[k]]
+def _gather(
+    values: np.ndarray, sources: np.ndarray, labels: np.ndarray | None, out: np.ndarray
+) -> None:
+    for k in range(len(out)):
+        out[k] = values[sources[k]] if labels is None else labels[values[sources[k]]]
 
 
 @njit(cache=True, error_model="numpy")
 def _measure(
-    row_starts: np.ndarray, star: np.ndarray, cells: np.ndarray, corners: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    row_starts: np.ndarray,
+    star: np.ndarray,
+    cells: np.ndarray,
+    corners: np.ndarray,
+    facets: np.ndarray,
+    metrics: np.ndarray,
+    overhang: np.ndarray,
+    shortest_edge: np.ndarray,
+) -> None:
     d = cells.shape[1] - 1
-    facets = np.empty((len(star), d), dtype=INDEX)
-    metrics = np.empty((len(star), d * (d + 1) // 2))
-    overhang, shortest_edge = (
-        np.full(len(row_starts) - 1, -np.inf),
-        np.full(len(row_starts) - 1, np.inf),
-    )
     edges = np.empty((d, corners.shape[2]))
     for vertex in range(len(overhang)):
         for row in range(row_starts[vertex], row_starts[vertex + 1]):
@@ -111,7 +115,6 @@ def _measure(
             overhang[vertex] = max(overhang[vertex], _measure_corner(edges, metrics[row]))
             for k in range(d):
                 shortest_edge[vertex] = min(shortest_edge[vertex], metrics[row, k])
-    return facets, metrics, overhang, shortest_edge
 
 
 @kernel

@@ -1,5 +1,7 @@
 """Travel times against exact distances, and against the Hopf–Lax minimum found by search."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from firedrake import (
@@ -34,7 +36,10 @@ from scipy.spatial.distance import cdist
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.boundary import boundary_vertices
+from fem_adjoint_fp.discrete.patch import Patch
 from fem_adjoint_fp.eikonal import EikonalSolver
+from fem_adjoint_fp.eikonal.hopf_lax import across, update
+from fem_adjoint_fp.eikonal.stencils import build_stencils
 from fem_adjoint_fp.meshing import mesh_from_geo
 
 OBSTACLE = """
@@ -183,6 +188,17 @@ def test_earlier_solves_do_not_reach_even_the_last_digit():
         for k in range(60):
             slowness = np.exp(np.sin(9 * x[:, 0] + k / 10) * np.cos(7 * x[:, 1] - k / 20))
             assert np.array_equal(solver.solve(slowness), EikonalSolver(V, exits).solve(slowness))
+
+
+def test_four_triangles_at_once_offer_what_each_does_alone():
+    V = jittered_square(0.2, amount=0.35)
+    stencils, slowness = build_stencils(Patch(V)), rough(points(V))
+    u = np.where(np.arange(V.dim()) % 5, points(V) @ [1, 0.4], np.inf)
+    for vertex, rows in enumerate(pairwise(stencils.row_starts)):
+        facets, metrics = stencils.facets[slice(*rows)], stencils.metrics[slice(*rows)]
+        edges = (slowness[vertex] + slowness[facets]) / 2
+        alone = min(map(across, u[facets], edges, metrics))
+        assert update(stencils, slowness, u, vertex) == alone
 
 
 def test_bad_input_is_named():
