@@ -136,5 +136,5 @@ class _CrowdSteps(Integrator):
                 crowd.steer()
             crowd.require_safe(dt)
             entered = weight * (entered + dt * crowd.move(density, dt, starts[0], weight))
-            crowd.check(density)
+        crowd.check(density)
         return entered

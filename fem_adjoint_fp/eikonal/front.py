@@ -43,6 +43,16 @@ class Front(NamedTuple):
 
 
 @kernel
+def take_slowness(front: Front, slowness: np.ndarray, order: np.ndarray) -> bool:
+    """Return whether it is positive everywhere."""
+    is_positive = True
+    for vertex in range(len(order)):
+        value = front.slowness[vertex] = slowness[INDEX(order[vertex])]
+        is_positive &= value > 0
+    return is_positive
+
+
+@kernel
 def impose(stencils: Stencils, front: Front, vertices: np.ndarray, values: np.ndarray) -> None:
     """Take the values of exits or ghosts."""
     for k in range(len(vertices)):

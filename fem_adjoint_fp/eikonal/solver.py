@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere
 from ..discrete.patch import Patch
-from .front import Front, first_sweep, impose, sweep
+from .front import Front, first_sweep, impose, sweep, take_slowness
 from .heap import empty_heap
 from .stencils import build_stencils, renumber
 
@@ -60,15 +60,14 @@ class EikonalSolver:
         """
         slowness = self._per_vertex("slowness", slowness, float)
         comm = self._halo.numbering.comm
-        if anywhere(comm, not slowness.min(initial=np.inf) > 0):
+        if self._repairs > _RENUMBERING_COST * self._owned:
+            self._renumber()
+        front, local = self._front, self._halo.extend(slowness)
+        if anywhere(comm, not take_slowness(front, local, self._order)):
             raise ValueError(
                 "The slowness is zero, negative or NaN at some vertex. It is 1 / speed, so make "
                 "it positive everywhere, and inf where the way is blocked."
             )
-        if self._repairs > _RENUMBERING_COST * self._owned:
-            self._renumber()
-        front = self._front
-        self._halo.extend(slowness).take(self._order, out=front.slowness, mode="clip")
         front.u.fill(np.inf)
         front.rises_left[0] = _RISES * self._owned
         impose(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
@@ -78,8 +77,8 @@ class EikonalSolver:
             front.repairs_left.fill(_REPAIRS)
             self._repairs += advance(self._stencils, front, patience)
             advance = sweep
-            ghost_values = self._halo.ghost_values(front.u, self._position)
-            if len(ghost_values):  # Even an empty call has to unpack all the arrays.
+            if comm.size > 1:
+                ghost_values = self._halo.ghost_values(front.u, self._position)
                 impose(self._stencils, front, self._ghosts, ghost_values)
             if not anywhere(comm, front.stale):
                 return front.u.take(self._position[: self._owned], mode="clip")
