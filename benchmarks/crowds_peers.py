@@ -48,6 +48,8 @@ class GridCrowd:
     The room has `rows` rows of square cells. One more row above it holds the wall and the door.
     """
 
+    COURANT = 0.7  # The longest step over the cell size that is stable is 1/√2.
+
     def __init__(self, rows):
         self.h = 1 / rows
         x, y = (np.indices((3 * rows, rows + 1)) + 0.5) * self.h
@@ -60,20 +62,21 @@ class GridCrowd:
     def mass(self):
         return self.rho.sum() * self.h**2
 
-    def run(self, t_end):
-        """Return the number of steps."""
-        steps = int(np.ceil(t_end / (0.5 * self.h)))
+    def advance(self, span):
+        steps = int(np.ceil(span / (self.COURANT * self.h)))
         for _ in range(steps):
-            self._step(t_end / steps)
-        return steps
+            self._step(span / steps)
 
-    def _step(self, dt):
+    def _travel_time(self, rho, order):
         import skfmm
 
-        rho = self.rho
         self._speed[:, :-1] = 1 - rho
-        u = np.ma.getdata(skfmm.travel_time(self._level, self._speed, self.h, order=1))[:, :-1]
-        u_x, u_y = np.gradient(u)
+        u = skfmm.travel_time(self._level, self._speed, self.h, order=order)
+        return np.ma.getdata(u)[:, :-1]
+
+    def _step(self, dt):
+        rho = self.rho
+        u_x, u_y = np.gradient(self._travel_time(rho, order=1))
         scale = -0.5 / np.sqrt(u_x * u_x + u_y * u_y + 1e-300)
         free, jammed = np.minimum(rho, 0.5), np.maximum(rho, 0.5)
         demand, supply = dt / self.h * free * (1 - free), dt / self.h * jammed * (1 - jammed)
@@ -87,3 +90,38 @@ class GridCrowd:
             rho[behind] -= moved
             rho[ahead] += moved
         rho[:, -1] -= self._is_door * demand[:, -1]
+
+
+class MusclGridCrowd(GridCrowd):
+    """The same at second order: in the marching, by limited slopes, and by Heun's method."""
+
+    COURANT = 0.5
+
+    def _step(self, dt):
+        euler = self.rho + dt * self._rate(self.rho)
+        self.rho = (self.rho + euler + dt * self._rate(euler)) / 2
+
+    def _rate(self, rho):
+        u, rate = self._travel_time(rho, order=2), np.zeros_like(rho)
+        u_x, u_y = np.gradient(u)
+        _add_fluxes(rate, rho, u, u_y)
+        _add_fluxes(rate.T, rho.T, u.T, u_x.T)
+        free = np.minimum(rho[:, -1], 0.5)
+        rate[:, -1] -= self._is_door * free * (1 - free)
+        return rate / self.h
+
+
+def _add_fluxes(rate, rho, u, u_across):
+    """Along the first axis, with the monotonized central limiter."""
+    along, across = np.diff(u, axis=0), (u_across[1:] + u_across[:-1]) / 2
+    way = -along / np.sqrt(along * along + across * across + 1e-300)
+    rises, change = np.diff(rho, axis=0), np.zeros_like(rho)
+    a, b = rises[:-1], rises[1:]
+    least, most = np.minimum(np.maximum(a, b), 0), np.maximum(np.minimum(a, b), 0)
+    change[1:-1] = np.clip((a + b) / 4, least, most)
+    left, right = (rho + change)[:-1], (rho - change)[1:]
+    free = np.minimum(np.where(way > 0, left, right), 0.5)
+    jammed = np.maximum(np.where(way > 0, right, left), 0.5)
+    flux = way * np.minimum(free * (1 - free), jammed * (1 - jammed))
+    rate[:-1] -= flux
+    rate[1:] += flux

@@ -1,15 +1,18 @@
-"""The room of RiMEA 9, and one ten times as long, by the command and by JuPedSim.
+"""The room of RiMEA 9 by the command and by JuPedSim, each in a process of its own.
 
-Each side runs in a process of its own, whose processor time counts from its start.
+The command's processor time is that of its whole process and of Gmsh's. JuPedSim's ends when its
+last agent leaves, so that waiting for agents who are stuck costs it nothing.
 """
 
 import csv
 import json
 import os
+import resource
 import sqlite3  # noqa: F401  (before JuPedSim, which would load too old a C++ library for it)
+import subprocess
 import sys
 import tempfile
-from contextlib import redirect_stdout
+import time
 from pathlib import Path
 
 import numpy as np
@@ -18,43 +21,49 @@ from support import next_answer, print_table, start_process
 
 LENGTH, DEPTH, PEOPLE, FREE_SPEED = 30, 20, 1000, 1.34
 DOORWAY = 0.6  # How deep JuPedSim's exits are: an agent leaves when its centre is 0.1 m in.
-PATIENCE = 60  # seconds in which nobody leaves, after which JuPedSim's doors count as clogged
+PATIENCE = 20  # seconds in which nobody leaves, after which JuPedSim's doors count as clogged
+STEPS = (0.01, 0.02, 0.05, 0.1)  # JuPedSim's default, and longer ones
+# As in a usual installation, Python keeps its bytecode.
+ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
 
 
-def doors(rooms):
+def doors(rooms=1):
     """The left end of each."""
     return [(LENGTH * room + x, y) for room in range(rooms) for x in (7, 22) for y in (0, DEPTH)]
 
 
-def processor_seconds():
-    return sum(os.times()[:4])
+def processor_seconds(*arguments):
+    """Of Python with these arguments, and of its children."""
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    command = [sys.executable, *arguments]
+    subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.DEVNULL, check=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
-def by_the_command(rooms):
-    from fem_adjoint_fp.cli import main
-
+def by_the_command(rooms=1):
+    """When 90% and all are out, and the processor time."""
     people = rooms * PEOPLE
-    with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
+    with tempfile.TemporaryDirectory() as folder:
         plan, out = Path(folder, "hall.wkt"), Path(folder, "out")
         plan.write_text(shapely.box(0, 0, rooms * LENGTH, DEPTH).wkt)
         exits = [f"--exit={x},{y},{x + 1},{y}" for x, y in doors(rooms)]
-        sys.argv[1:] = ["evacuate", str(plan), *exits, f"--people={people}", f"--out={out}"]
-        main()
+        options = [*exits, f"--people={people}", f"--out={out}"]
+        seconds = processor_seconds("-m", "fem_adjoint_fp", "evacuate", plan, *options)
         with (out / "statistics.csv").open() as file:
             curve = np.array([[row["mass"], row["time"]] for row in csv.DictReader(file)], float)
         end = json.loads((out / "summary.json").read_text())["evacuation_time"]
-    return [np.interp(0.1 * people, *curve[::-1].T), end, "", processor_seconds()]
+    return np.interp(0.1 * people, *curve[::-1].T), end, seconds
 
 
-def by_jupedsim(rooms):
+def jupedsim_simulation(dt):
     """Its collision-free speed model with its defaults. Everyone takes the nearest door."""
     import jupedsim as jps
 
-    hall, people = shapely.box(0, 0, rooms * LENGTH, DEPTH), rooms * PEOPLE
-    sides = [(x, y, 1 if y else -1) for x, y in doors(rooms)]
+    hall = shapely.box(0, 0, LENGTH, DEPTH)
+    sides = [(x, y, 1 if y else -1) for x, y in doors()]
     recesses = [shapely.box(x, y, x + 1, y + out * DOORWAY) for x, y, out in sides]
     simulation = jps.Simulation(
-        model=jps.CollisionFreeSpeedModel(), geometry=shapely.union_all([hall, *recesses])
+        model=jps.CollisionFreeSpeedModel(), geometry=shapely.union_all([hall, *recesses]), dt=dt
     )
     goals = []
     for x, y, out in sides:
@@ -62,7 +71,7 @@ def by_jupedsim(rooms):
         goals.append((stage, simulation.add_journey(jps.JourneyDescription([stage]))))
     for place in jps.distribute_by_number(
         polygon=hall,
-        number_of_agents=people,
+        number_of_agents=PEOPLE,
         distance_to_agents=0.42,
         distance_to_polygon=0.21,
         seed=1,
@@ -73,32 +82,52 @@ def by_jupedsim(rooms):
                 position=place, stage_id=stage, journey_id=journey, desired_speed=FREE_SPEED
             )
         )
-    most_out, inside, last_out = ["", ""], people, 0.0
-    while inside and simulation.elapsed_time() < last_out + PATIENCE:
-        simulation.iterate(10)
+    return simulation
+
+
+def by_jupedsim(dt):
+    """When 90% and all are out, and the processor time up to each. It writes no trajectories."""
+    simulation, inside, failure = jupedsim_simulation(dt), PEOPLE, None
+    most, last = ("", ""), (0.0, time.process_time())
+    while inside and simulation.elapsed_time() < last[0] + PATIENCE:
+        try:
+            simulation.iterate(round(0.1 / dt))
+        except RuntimeError:
+            failure = f"an agent leaves the floor at {simulation.elapsed_time():.0f} s"
+            break
         if simulation.agent_count() < inside:
-            inside, last_out = simulation.agent_count(), simulation.elapsed_time()
-            if inside <= 0.1 * people and not most_out[0]:
-                most_out = [last_out, processor_seconds()]
-    end = f"{inside} are stuck from {last_out:.0f} s" if inside else last_out
-    return [most_out[0], end, most_out[1], processor_seconds()]
+            inside = simulation.agent_count()
+            last = simulation.elapsed_time(), time.process_time()
+            most = last if inside <= 0.1 * PEOPLE and not most[0] else most
+    end = failure or (f"{inside} are stuck from {last[0]:.0f} s" if inside else last[0])
+    return most[0], end, most[1], last[1]
 
 
-SIDES = {"fem-adjoint-fp": by_the_command, "JuPedSim": by_jupedsim}
+def rows():
+    def median_command():
+        return np.median([by_the_command() for _ in range(3)], axis=0).tolist()
+
+    by_the_command()  # The first run of an installation compiles.
+    before = median_command()
+    peer = [next_answer(start_process(__file__, [dt])) for dt in STEPS]
+    # Before and after the peer, since the machine's speed drifts.
+    most, end, seconds = np.mean([before, median_command()], axis=0).tolist()
+    yield "The command, with its defaults and all its files", most, end, "", seconds, 1.0
+    for dt, run in zip(STEPS, peer, strict=True):
+        yield f"JuPedSim, steps of {dt} s{' (its default)' * (dt == STEPS[0])}", *run, run[3] / seconds
+    bare = processor_seconds("-c", "import gc; gc.disable(); import firedrake; gc.freeze()")
+    yield "Importing Firedrake alone", "", "", "", bare, bare / seconds
+    most, end, larger = by_the_command(rooms=10)
+    yield "The command, on ten such rooms in a row", most, end, "", larger, larger / seconds
 
 
 def main():
-    def measured(side, rooms):
-        return next_answer(start_process(__file__, [side, rooms]))
-
-    measured("fem-adjoint-fp", 1)  # The first run of an installation compiles.
-    header = ["People", "", "90% are out, s", "All are out, s", "CPU s to 90%", "CPU s in all"]
-    rows = ([rooms * PEOPLE, side, *measured(side, rooms)] for rooms in (1, 10) for side in SIDES)
-    print_table("Four exits of 1 m for each 1,000 people and 600 m²", header, rows)
+    header = ["", "90% are out, s", "All are out, s", "CPU s to 90%", "CPU s in all", "Ratio"]
+    print_table("1,000 people leave 600 m² through four exits of 1 m", header, rows())
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps(SIDES[sys.argv[1]](int(sys.argv[2]))))
+        print(json.dumps(by_jupedsim(float(sys.argv[1]))))
     else:
         main()
