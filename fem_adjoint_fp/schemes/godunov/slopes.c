@@ -14,8 +14,13 @@ typedef uint32_t ends[LANES];
 #define EACH_LANE UNROLLED for (int l = 0; l < LANES; l++)
 
 INLINE lanes where(mask is, lanes a, lanes b) { return (lanes)((is & (mask)a) | (~is & (mask)b)); }
+#ifdef __AVX__
+#define least __builtin_ia32_minpd256
+#define most __builtin_ia32_maxpd256
+#else
 INLINE lanes least(lanes a, lanes b) { return where(a < b, a, b); }
 INLINE lanes most(lanes a, lanes b) { return where(a > b, a, b); }
+#endif
 INLINE lanes magnitude(lanes a) { return (lanes)((mask)a & INT64_MAX); }
 
 INLINE lanes gather(const double *values, const uint32_t *at, long stride) {
@@ -25,8 +30,8 @@ INLINE lanes gather(const double *values, const uint32_t *at, long stride) {
 
 /* Into the first LANES `values`, or as many as are `left`. */
 INLINE void store(double *values, lanes a, long left) {
-  if (left >= LANES) *(lanes *)values = a;
-  else memcpy(values, &(lanes[]){a}, left * sizeof(double));
+  if (__builtin_expect(left >= LANES, 1)) *(lanes *)values = a;
+  else EACH_LANE if (l < left) values[l] = a[l];
 }
 
 INLINE void own_ends(long first, long count, ends own) {
@@ -100,27 +105,35 @@ void read_slopes(long count, const long *slices, const ends *neighbours, const s
   for (long first = 0; first < count; first += LANES, slices++) {
     ends own;
     own_ends(first, count, own);
-    lanes here = gather(u, own, 1), near[SPACE], far[SPACE];
-    lanes radius = {0}, lowest = {0}, highest = {0}, slopes[RAYS] = {{0}}, sharpened[RAYS] = {{0}};
-    UNROLLED for (int x = 0; x < SPACE; x++) near[x] = gather(gradients + x, own, SPACE);
-    for (long s = slices[0]; s < slices[1]; s++) {
-      lanes rise = gather(u, neighbours[s], 1) - here;
-      radius = most(magnitude(rise) * slots[s].inverse_length, radius);
-      UNROLLED for (int ray = 0; ray < RAYS; ray++) slopes[ray] += slots[s].weights[ray] * rise;
-      if (order == 1) continue;
+    long width = slices[1] - slices[0], left = count - first;
+    const ends *far_ends = neighbours + slices[0];
+    const slot *edges = slots + slices[0];
+    lanes here = gather(u, own, 1), rises[width + 1], radius = {0}, lowest = {0}, highest = {0};
+    lanes slopes[RAYS] = {{0}};
+    for (long s = 0; s < width; s++) {
+      lanes rise = rises[s] = gather(u, far_ends[s], 1) - here;
+      radius = most(magnitude(rise) * edges[s].inverse_length, radius);
       lowest = least(rise, lowest), highest = most(rise, highest);
-      UNROLLED for (int x = 0; x < SPACE; x++) far[x] = gather(gradients + x, neighbours[s], SPACE);
-      rise -= curvature(rise, slots[s].vector, near, far, is_central);
-      UNROLLED for (int ray = 0; ray < RAYS; ray++) sharpened[ray] += slots[s].weights[ray] * rise;
+      UNROLLED for (int ray = 0; ray < RAYS; ray++) slopes[ray] += edges[s].weights[ray] * rise;
     }
-    long left = count - first;
     UNROLLED for (int ray = 0; ray < RAYS; ray++) {
       radius = most(magnitude(slopes[ray]), radius);
       store(plain + ray * count + first, slopes[ray], left);
-      if (order == 2) store(sharp + ray * count + first, sharpened[ray], left);
     }
     store(radii + first, radius, left);
-    if (order == 2) store(falls + first, -lowest, left), store(climbs + first, highest, left);
+    if (order == 1) continue;
+    store(falls + first, -lowest, left), store(climbs + first, highest, left);
+
+    lanes near[SPACE], far[SPACE], sharpened[RAYS] = {{0}};
+    UNROLLED for (int x = 0; x < SPACE; x++) near[x] = gather(gradients + x, own, SPACE);
+    for (long s = 0; s < width; s++) {
+      UNROLLED for (int x = 0; x < SPACE; x++) far[x] = gather(gradients + x, far_ends[s], SPACE);
+      rises[s] -= curvature(rises[s], edges[s].vector, near, far, is_central);
+    }
+    for (long s = 0; s < width; s++)
+      UNROLLED for (int ray = 0; ray < RAYS; ray++) sharpened[ray] += edges[s].weights[ray] * rises[s];
+    UNROLLED for (int ray = 0; ray < RAYS; ray++)
+      store(sharp + ray * count + first, sharpened[ray], left);
   }
 }
 
