@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import Function, MeshGeometry, TensorFunctionSpace
+from firedrake import Function, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
@@ -70,16 +70,13 @@ def node_values(field: Function) -> np.ndarray:
 
 def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     """The coordinates of each corner of each owned cell; no cell spans a periodic seam."""
-    nodes = node_values(mesh.coordinates)[mesh.coordinates.cell_node_map().values]
+    nodes = node_values(mesh.coordinates).take(mesh.coordinates.cell_node_map().values, axis=0)
     weights = corner_weights(mesh)
     return nodes if weights is None else weights @ nodes
 
 
 def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:
     """Edge (i, m) of each owned cell, as an array indexed by cell, i, m and coordinate."""
-    jacobian = ufl.Jacobian(mesh)
-    W = TensorFunctionSpace(mesh, "DG", 0, shape=jacobian.ufl_shape[::-1])
-    sides = Function(W).interpolate(jacobian.T).dat.data_ro
-    sides = sides.reshape(-1, *W.value_shape)[owned_cell_rows(W)]
-    corners = np.concatenate([np.zeros_like(sides[:, :1]), sides], axis=1)
-    return corners[:, edge_ends(mesh.topological_dimension)] - corners[:, :, None]
+    corners, ends = cell_corners(mesh), edge_ends(mesh.topological_dimension)
+    starts = np.indices(ends.shape)[0]
+    return corners.take(ends, axis=1) - corners.take(starts, axis=1)

@@ -114,7 +114,7 @@ class Edges:
 
     def cell_edge_vectors(self) -> np.ndarray:
         """`cells.cell_edge_vectors`, in the order of the pairs."""
-        return cells.cell_edge_vectors(self.mesh)[self._cell_order]
+        return cells.cell_edge_vectors(self.mesh).take(self._cell_order, axis=0)
 
     @cached_property
     def vectors(self) -> np.ndarray:

@@ -91,12 +91,24 @@ class Facets:
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""
-        mesh = self.V.mesh()
-        sums = self.integral(lambda normal: normal, VectorFunctionSpace(mesh, "CG", 1))()
-        sums = sums.reshape(len(self.measure), mesh.geometric_dimension)
-        lengths = np.linalg.norm(sums, axis=1, keepdims=True)
-        has_normal = lengths > 1e-8 * self.measure[:, None]
-        return np.divide(sums, lengths, out=np.zeros_like(sums), where=has_normal)
+        mesh, (cell, opposite) = self.V.mesh(), np.nonzero(self.shares)
+        count = self.shares.shape[1]
+        places = (opposite[:, None] + np.arange(count)) % count  # with the opposite vertex first
+        corners = cells.cell_corners(mesh)[cell[:, None], places]
+        normals = _outward_normals(corners) * self.shares[cell, opposite, None]
+        terms = np.column_stack([normals, np.linalg.norm(normals, axis=1)])
+
+        numbers = cell_vertices(self.V)[cell[:, None], places[:, 1:]].ravel()
+        numbering = Numbering(mesh.comm, self.V.dof_dset.size)
+        route = Route(mesh.comm, numbering.owner(numbers))
+        rows, which = np.unique(route.send(numbers) - numbering.start, return_inverse=True)
+        sums = np.zeros((len(rows), terms.shape[1]))
+        np.add.at(sums, which, route.send(terms.repeat(count - 1, axis=0)))
+        lengths = np.linalg.norm(sums[:, :-1], axis=1)
+        has_normal = lengths > 1e-8 * sums[:, -1]
+        result = np.zeros((numbering.owned, mesh.geometric_dimension))
+        result[rows[has_normal]] = sums[has_normal, :-1] / lengths[has_normal, None]
+        return result
 
     @cached_property
     def _shares(self) -> Function:
@@ -104,3 +116,17 @@ class Facets:
         shares = Function(W)
         shares.dat.data_wo[cells.owned_cell_rows(W)] = self.shares
         return shares
+
+
+def _outward_normals(corners: np.ndarray) -> np.ndarray:
+    """Of the facet opposite each cell's first corner, with lengths in proportion to its measure."""
+    sides = [corners[:, k] - corners[:, 1] for k in range(2, corners.shape[1])]
+    units: list[np.ndarray] = []
+    measures = length = np.ones((len(corners), 1))
+    for side in (*sides, corners[:, 1] - corners[:, 0]):  # by Gram and Schmidt
+        measures = measures * length
+        for unit in units:
+            side = side - unit * np.sum(unit * side, axis=1, keepdims=True)
+        length = np.linalg.norm(side, axis=1, keepdims=True)
+        units.append(side / length)
+    return measures * units[-1]
