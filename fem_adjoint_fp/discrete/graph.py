@@ -21,19 +21,27 @@ class Graph:
         self._foreign_pairs = np.flatnonzero(~numbering.is_owned(starts))
         self._pair_route = Route(self.comm, numbering.owner(starts[self._foreign_pairs]))
         delivered = self._pair_route.send(keys[self._foreign_pairs])
-        edge_keys = np.unique(np.concatenate([np.delete(keys, self._foreign_pairs), delivered]))
+        edge_keys = np.concatenate([np.delete(keys, self._foreign_pairs), delivered])
+        edge_keys.sort()  # np.unique hashes, which takes ten times as long
+        edge_keys = edge_keys[np.diff(edge_keys, prepend=-1) != 0]
         self.size = len(edge_keys)
-        # Foreign pairs go to one spare slot after the last edge.
-        self._pair_edges = np.searchsorted(edge_keys, keys).astype(np.uint32)
-        self._pair_edges[self._foreign_pairs] = self.size
-        self._delivered_edges = np.searchsorted(edge_keys, delivered)
 
         rows, columns = np.divmod(edge_keys, numbering.total)
         self.halo = Halo(numbering, columns)
         self.rows = (rows - numbering.start).astype(np.int32)
         # Unsigned indices spare the compiled loops a test for negative ones.
         self.columns = self.halo.local(columns).astype(np.uint32)
-        self.offsets = np.searchsorted(self.rows, np.arange(numbering.owned + 1)).astype(np.uint32)
+        self.offsets = np.zeros(numbering.owned + 1, dtype=np.uint32)
+        self.offsets[1:] = np.cumsum(np.bincount(self.rows, minlength=numbering.owned))
+
+        def numbers(firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+            found = np.empty(len(firsts), dtype=np.uint32)
+            _find_edges(self.offsets, columns, numbering.start, firsts, seconds, found)
+            return found
+
+        # Foreign pairs go to one spare slot after the last edge.
+        self._pair_edges = numbers(starts, ends)
+        self._delivered_edges = np.searchsorted(edge_keys, delivered)
 
         reverse_keys = columns * numbering.total + rows
         self._crossing = np.flatnonzero(~numbering.is_owned(columns))
@@ -41,7 +49,7 @@ class Graph:
         self._reverse_route = Route(self.comm, numbering.owner(columns[self._crossing]))
         requests = self._reverse_route.send(reverse_keys[self._crossing])
         self._requested = np.searchsorted(edge_keys, requests)
-        self._reverse = np.searchsorted(edge_keys, reverse_keys).astype(np.uint32)
+        self._reverse = numbers(columns, rows)
         self._reverse[self._crossing] = 0
 
     def collect(self, pair_values: np.ndarray) -> np.ndarray:
@@ -121,6 +129,25 @@ class Graph:
 
 
 # Arrays of edges are made by NumPy and not in these loops: only its allocations get huge pages.
+
+
+@kernel
+def _find_edges(
+    offsets: np.ndarray,
+    columns: np.ndarray,
+    first_row: int,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """The number of each pair's edge, or the count of all edges if its start is foreign."""
+    for pair in range(len(starts)):
+        row, place = starts[pair] - first_row, np.int64(offsets[-1])
+        if 0 <= row < len(offsets) - 1:
+            place = np.int64(offsets[row])
+            for k in range(offsets[row], offsets[row + 1]):
+                place += columns[k] < ends[pair]
+        found[pair] = place
 
 
 @numba.njit(cache=True)
