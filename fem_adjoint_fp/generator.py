@@ -204,5 +204,7 @@ class Generator:
             u = Function(self.V, name="value function")
         problem = Problem(self._edges, hamiltonian, viscosity.expression, u, rho, **given)
         discretization = discretized(self.scheme, problem)
-        adjoint = transpose(linearize(discretization.form, u), self.V)
-        return Operator(discretization, adjoint, viscosity)
+        V = self.V
+        return Operator(
+            discretization, lambda: transpose(linearize(discretization.form, u), V), viscosity
+        )

@@ -79,7 +79,9 @@ class Hamiltonian:
 
     def as_written(self) -> tuple[Expr, Expr, Function]:
         """H and D_pH without the shift of their roots, and the Function that stands for p."""
-        return self._as_written, self._differentiate(self._as_written), self._p
+        written = self._as_written
+        gradient = self._gradient if written is self._value else self._differentiate(written)
+        return written, gradient, self._p
 
     def warn_if_unseen(self) -> None:
         if is_polynomial(self._as_written):

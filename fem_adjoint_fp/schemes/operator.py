@@ -30,14 +30,14 @@ class Operator:
     form_rates: Rates  # the same without the added jumps
 
     def __init__(
-        self, discretization: Discretization, adjoint: ufl.Form, viscosity: Viscosity
+        self, discretization: Discretization, adjoint: Callable[[], ufl.Form], viscosity: Viscosity
     ) -> None:
         self._viscosity = viscosity
         self.discretization = discretization
         self.problem = problem = discretization.problem
         self.u = problem.u
         self.edges = discretization.edges
-        self._adjoint = adjoint
+        self._adjoint = adjoint  # A value function never builds it.
         # A given drift does not depend on u, so its rates are assembled once.
         drift = problem.hamiltonian.gradient(ufl.grad(self.u))
         self.data = drift, problem.viscosity, *discretization.watched
@@ -179,7 +179,7 @@ class Operator:
 
     @cached_property
     def _assemble_adjoint(self) -> Callable[[], np.ndarray]:
-        return self.discretization.assembler(self._adjoint)
+        return self.discretization.assembler(self._adjoint())
 
     @cached_property
     def _form_residual(self) -> Integral:
