@@ -274,7 +274,9 @@ def test_two_ranks_give_the_values_of_one():
         (lambda p: dot(Constant([[2, -1], [-1, 1]]) * p, p), False),
         (lambda p: 1 + (p[0] - 1) * (p[0] - 1) + p[0] * p[1] + p[1] ** 2, False),
         (lambda p: dot(Constant([[1, 2], [2, 1]]) * p, p), True),
-        (lambda p: dot(p, p) - 1, True),
+        (lambda p: dot(p, p) - Constant(1), True),
+        (lambda p: dot(p, p) - Constant(1e-14), True),
+        (lambda p: p[0] * p[1], True),
     ],
 )
 def test_a_root_counts_as_a_norm_only_if_its_quadratic_is_never_negative(radicand, may_inflect):

@@ -72,8 +72,14 @@ def _is_sum_of_squares(operations: Sequence[Operation], last: int, data: np.ndar
     forms = matrix(last)
     if not np.isfinite(forms).all():
         return False
-    values = np.linalg.eigvalsh(forms + forms.transpose(0, 2, 1))
-    return bool((values[:, 0] >= -1e-12 * values[:, -1]).all())
+    # With a unit diagonal, the units of p do not decide what counts as rounding.
+    diagonals = np.abs(np.einsum("vkk->vk", forms))
+    forms = forms + forms.transpose(0, 2, 1)
+    if forms[diagonals == 0].any():
+        return False
+    scales = np.sqrt(np.where(diagonals > 0, diagonals, 1))
+    values = np.linalg.eigvalsh(forms / scales[:, :, None] / scales[:, None])
+    return bool((values[:, 0] >= -1e-12).all())
 
 
 def _constant(lowest: float, highest: float) -> _Shape:
