@@ -19,7 +19,7 @@ from .stencil import any_by_vertex
 
 MARGIN = 1.25  # by which the true largest |D_pH| may exceed one that was searched for
 FAR = 2.0**200  # a slope beside which the constant term of an affine D_pH is lost
-_SEARCH, _ENCLOSURE, _ON_AXES = range(3)  # as in vertices.c
+_SEARCH, _ENCLOSURE, _ON_AXES, _POINT = range(4)  # as in vertices.c
 
 
 class Extrema:
@@ -111,8 +111,18 @@ class PointwiseHamiltonian:
     def speeds_within(self, radii: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """The same for all slopes up to `radii`."""
         cubes = np.broadcast_to(radii[:, None, None], (len(radii), self._frames.shape[1], 2))
-        is_norm = self.homogeneity == 0 and not (self.may_inflect or self.is_enclosed)
-        return self._speeds(_ON_AXES, cubes, rows) if is_norm else self.speeds_between(cubes, rows)
+        if self.is_norm:
+            return self._speeds(_ON_AXES, cubes, rows)
+        return self.speeds_between(cubes, rows)
+
+    def speeds_at(self, slopes: np.ndarray) -> np.ndarray:
+        """|D_pH| along each axis, at one slope for each vertex."""
+        return self._speeds(_POINT, np.array([slopes.T, -slopes.T]).T, None)
+
+    @property
+    def is_norm(self) -> bool:
+        """Whether H is convex or concave and, but for a constant, homogeneous of degree 1."""
+        return self.homogeneity == 0 and not (self.may_inflect or self.is_enclosed)
 
     def variation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """By what share of its size D_pH may vary, over the box that holds two sets of slopes."""

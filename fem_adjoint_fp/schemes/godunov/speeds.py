@@ -1,9 +1,14 @@
 """Bounds on D_pH over all slopes up to a radius, which give the explicit step."""
 
+from functools import cached_property
+from itertools import product
+
+import numba
 import numpy as np
 
 from ...discrete.parallel import anywhere
 from .pointwise import FAR, MARGIN, PointwiseHamiltonian
+from .stencil import Stencil
 
 _LEVELS_PER_DOUBLING = 8
 _SMOOTH_RISE = 1.2  # between two levels; below the margin, so that a bound stays one
@@ -39,6 +44,18 @@ class Speeds:
         crossings = constant + factor * (radii if power == 1 else radii**power if power else 1)
         return MARGIN * crossings if is_bound and not self._hamiltonian.is_enclosed else crossings
 
+    def present_crossings(self, stencil: Stencil) -> np.ndarray | None:
+        """A closer bound, for slopes no steeper than the `stencil`'s along each axis.
+
+        The cube of `within` also holds the slopes of another u, which only order 1 has to suit.
+        """
+        if self._law is None:
+            return None
+        if self._hamiltonian.is_affine:
+            slopes = stencil.plain.T, stencil.sharp.T, stencil.radii
+            return _affine_crossings(np.asarray(self._law[0]), self._factors, *slopes)
+        return self._norm_crossings if self._hamiltonian.is_norm else None
+
     def within(self, radii: np.ndarray, is_bound: bool = True) -> np.ndarray:
         """The largest |D_pH| along each axis. Where no bound is needed, it is continuous."""
         if self._hamiltonian.is_enclosed:
@@ -60,6 +77,24 @@ class Speeds:
         if not is_bound:
             return between
         return MARGIN * np.where(upper < _SMOOTH_RISE * lower, between, upper)
+
+    @cached_property
+    def _factors(self) -> np.ndarray:
+        """For an affine D_pH, the crossings that a unit slope along each axis adds."""
+        axes = np.eye(self._ray_rates.shape[1])
+        constant = self._crossings_at(0 * axes[0])
+        return np.array([self._crossings_at(FAR * axis) - constant for axis in axes]) / FAR
+
+    @cached_property
+    def _norm_crossings(self) -> np.ndarray:
+        """D_pH·w is largest at the slope w, so no slope gives more than the diagonals."""
+        diagonals = product((-1, 1), repeat=self._ray_rates.shape[1])
+        return np.max([self._crossings_at(self._ray_rates * signs) for signs in diagonals], axis=0)
+
+    def _crossings_at(self, slopes: np.ndarray) -> np.ndarray:
+        speeds = self._hamiltonian.speeds_at(np.broadcast_to(slopes, self._ray_rates.shape))
+        speeds[self._given] = 0
+        return self.crossings(speeds)
 
     def _power_law(self) -> tuple[np.ndarray | float, np.ndarray, float] | None:
         """The a, b and d for which the crossings are a + b·radiusᵈ."""
@@ -89,3 +124,25 @@ class Speeds:
         self._speeds[slot, stale] = self._hamiltonian.speeds_within(radii, stale[first])[which]
         self._levels[slot] = levels
         return self._speeds[slot]
+
+
+@numba.njit(cache=True)
+def _affine_crossings(
+    constant: np.ndarray,
+    factors: np.ndarray,
+    plain: np.ndarray,
+    sharp: np.ndarray,
+    radii: np.ndarray,
+) -> np.ndarray:
+    """The slopes are indexed by side, axis and vertex. The radius stands in for a blocked one."""
+    crossings = constant.copy()
+    for axis in range(len(factors)):
+        for i in range(len(crossings)):
+            ahead = max(abs(plain[0, axis, i]), abs(sharp[0, axis, i]))
+            behind = max(abs(plain[1, axis, i]), abs(sharp[1, axis, i]))
+            radius = radii[i]
+            steepest = max(
+                ahead if ahead < np.inf else radius, behind if behind < np.inf else radius
+            )
+            crossings[i] += factors[axis, i] * steepest
+    return crossings

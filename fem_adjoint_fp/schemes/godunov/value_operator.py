@@ -33,6 +33,7 @@ _RESOLVED_WAVES = 0.1  # the share by which D_pH may vary across a vertex at the
 
 class Godunov(ValueOperator):
     _drift_version = 0
+    _central_rates: np.ndarray | float = 0.0
     _spread_of: tuple[np.ndarray | None, np.ndarray | None] = None, None
 
     def __init__(self, problem: Problem) -> None:
@@ -89,15 +90,18 @@ class Godunov(ValueOperator):
         return rates * self._graph.at_start(self.edges.mass)
 
     def frequency(self, order: int) -> np.ndarray:
-        """It holds for all flatter u too, so that a step which suits two keeps their order."""
-        drift = self._bounds.closed_crossings(self._stencil.radii)
+        """At order 1 it holds for all flatter u too, so a step that suits two keeps their order."""
+        bounds, noise = self._bounds, self._diffusion
+        drift = bounds.present_crossings(self._stencil) if order == self._order == 2 else None
         if drift is None:
-            drift = self._bounds.crossings(self._searched_speeds())
+            drift = bounds.closed_crossings(self._stencil.radii)
+        if drift is None:
+            drift = bounds.crossings(self._searched_speeds())
+        if noise is None:
+            return STEEPENING * drift if order == 2 else drift
         if order == 2:
-            drift *= STEEPENING
-        elif self._diffusion is not None:
-            drift += self._bounds.crossings(np.abs(self._diffusion.drift))
-        return drift if self._diffusion is None else drift + self._diffusion.frequency
+            return np.maximum(STEEPENING * drift, self._central_rates) + noise.frequency
+        return drift + bounds.crossings(np.abs(noise.drift)) + noise.frequency
 
     def pace(self) -> np.ndarray:
         speeds = np.where((self._stencil.sums > 0) & self._free[:, None, None], self._speeds, 0)
@@ -194,7 +198,7 @@ class Godunov(ValueOperator):
             return values
 
         noise, limited = self._diffusion, choices.of_limited_slopes()
-        central = self._toward_galerkin(values)
+        central = self._central_rates = self._toward_galerkin(values)
         values += self._graph.weighted_drop(noise.exact, self._values)
         ranges = stencil.fall, stencil.climb, lower, higher, stencil.is_open
         bounded = _bounded_with_noise(values, limited, rest, central, noise.frequency, *ranges)

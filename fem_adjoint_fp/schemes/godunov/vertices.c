@@ -155,12 +155,33 @@ void variation(MESH, const double *first, const double *second, double *shares) 
   }
 }
 
-enum { SEARCH, ENCLOSURE, ON_AXES };
+enum { SEARCH, ENCLOSURE, ON_AXES, POINT };
+
+static void largest_by(long method, const vertex *v, box *boxes, double *found) {
+  range *whole = boxes->q, g[DIM];
+  double q[DIM] = {0};
+  switch (method) {
+  case SEARCH: /* to within the factor MARGIN */
+    largest_speeds(v, boxes, found);
+    break;
+  case ENCLOSURE: /* exact for an affine D_pH */
+    enclose(v, whole, g);
+    for (int k = 0; k < DIM; k++) found[k] = r_abs(g[k]).hi;
+    break;
+  case ON_AXES: /* where a norm's derivative along that axis is largest */
+    for (int k = 0; k < DIM; q[k++] = 0) {
+      q[k] = whole[k].lo, sample(v, q, found);
+      q[k] = whole[k].hi, sample(v, q, found);
+    }
+    break;
+  case POINT:
+    for (int k = 0; k < DIM; k++) q[k] = whole[k].lo;
+    sample(v, q, found);
+  }
+}
 
 /* The largest |D_pH| along each axis between the one-sided `slopes`; inf where H has no value or no
- * bound. Here `slopes` and `speeds` hold `rows` alone. A SEARCH finds it to within the factor
- * MARGIN. For an affine D_pH one ENCLOSURE is exact. A norm's derivative along an axis is largest
- * ON_AXES. */
+ * bound. Here `slopes` and `speeds` hold `rows` alone. */
 void speeds(MESH, long method, long size, const long *rows, const double *slopes, double *speeds) {
   double found[DIM];
   range last[DIM];
@@ -170,16 +191,8 @@ void speeds(MESH, long method, long size, const long *rows, const double *slopes
     for (int k = 0; k < DIM; k++) boxes->q[k] = between(size, slopes, k * size + n);
     if (rows || !is_like_last(count, data, frames, i) || memcmp(last, boxes->q, sizeof last)) {
       vertex v = vertex_at(count, data, frames, i);
-      range g[DIM];
       memcpy(last, boxes->q, sizeof last), memset(found, 0, sizeof found);
-      if (method == SEARCH) largest_speeds(&v, boxes, found);
-      if (method == ENCLOSURE) enclose(&v, last, g);
-      for (int k = 0; k < DIM && method == ENCLOSURE; k++) found[k] = r_abs(g[k]).hi;
-      for (int end = 0; end < 2 * DIM && method == ON_AXES; end++) {
-        double q[DIM] = {0};
-        q[end / 2] = end % 2 ? last[end / 2].hi : last[end / 2].lo;
-        sample(&v, q, found);
-      }
+      largest_by(method, &v, boxes, found);
     }
     for (int k = 0; k < DIM; k++) speeds[k * size + n] = found[k];
   }
