@@ -26,16 +26,29 @@ static inline double n_select(double c, double a, double b) {
 #define n_abs fabs
 #define n_atan2 atan2
 
+/* No range holds NaN, so these need no care for it. */
+static inline double lesser(double a, double b) { return a < b ? a : b; }
+static inline double greater(double a, double b) { return a > b ? a : b; }
+
 static inline range hull(double a, double b) {
-  return isnan(a) || isnan(b) ? ANY : a < b ? (range){a, b} : (range){b, a};
+  return isunordered(a, b) ? ANY : (range){lesser(a, b), greater(a, b)};
 }
-static inline range join(range a, range b) { return (range){n_min(a.lo, b.lo), n_max(a.hi, b.hi)}; }
+static inline range join(range a, range b) { return (range){lesser(a.lo, b.lo), greater(a.hi, b.hi)}; }
 static inline range r_number(double a) { return (range){a, a}; }
-static inline range r_add(range a, range b) { return hull(a.lo + b.lo, a.hi + b.hi); }
-static inline range scaled(double a, range b) { return hull(n_mul(a, b.lo), n_mul(a, b.hi)); }
-static inline range r_mul(range a, range b) {
-  return a.lo == a.hi ? scaled(a.lo, b) : join(scaled(a.lo, b), scaled(a.hi, b));
+static inline range r_add(range a, range b) {
+  range sum = {a.lo + b.lo, a.hi + b.hi};
+  return __builtin_expect(isunordered(sum.lo, sum.hi), 0) ? ANY : sum;
 }
+static __attribute__((noinline, cold)) range scaled_with_care(double a, range b) {
+  return hull(n_mul(a, b.lo), n_mul(a, b.hi));
+}
+static inline range scaled(double a, range b) {
+  double x = a * b.lo, y = a * b.hi;
+  return isunordered(x, y) ? scaled_with_care(a, b) : (range){lesser(x, y), greater(x, y)};
+}
+static inline range r_mul(range a, range b) { return join(scaled(a.lo, b), scaled(a.hi, b)); }
+#define n_scale n_mul
+static inline range r_scale(range number, range b) { return scaled(number.lo, b); }
 static inline range inverse(range a) {
   if (a.lo < 0 && a.hi > 0) return ANY;
   return (range){a.hi == 0 ? -INFINITY : 1 / a.hi, a.lo == 0 ? INFINITY : 1 / a.lo};
@@ -43,14 +56,14 @@ static inline range inverse(range a) {
 static inline range r_div(range a, range b) { return r_mul(a, inverse(b)); }
 #define r_chain r_div
 static inline range r_abs(range a) {
-  return (range){n_max(0, n_max(a.lo, -a.hi)), n_max(-a.lo, a.hi)};
+  return (range){greater(0, greater(a.lo, -a.hi)), greater(-a.lo, a.hi)};
 }
 static inline range r_square(range a) {
   a = r_abs(a);
   return (range){a.lo * a.lo, a.hi * a.hi};
 }
-static inline range r_min(range a, range b) { return (range){n_min(a.lo, b.lo), n_min(a.hi, b.hi)}; }
-static inline range r_max(range a, range b) { return (range){n_max(a.lo, b.lo), n_max(a.hi, b.hi)}; }
+static inline range r_min(range a, range b) { return (range){lesser(a.lo, b.lo), lesser(a.hi, b.hi)}; }
+static inline range r_max(range a, range b) { return (range){greater(a.lo, b.lo), greater(a.hi, b.hi)}; }
 static inline range r_lt(range a, range b) { return (range){a.hi < b.lo, a.lo < b.hi}; }
 static inline range r_le(range a, range b) { return (range){a.hi <= b.lo, a.lo <= b.hi}; }
 static inline range r_eq(range a, range b) { return r_min(r_le(a, b), r_le(b, a)); }

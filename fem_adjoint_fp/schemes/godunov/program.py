@@ -76,12 +76,19 @@ class Program:
         lines = [
             f"static inline void @hamiltonian(const double *data, const {kind} *p, {kind} *out) {{"
         ]
-        for number, (name, operands) in enumerate(self._operations):
+        for number, (name, operands) in enumerate(self.operations):
+            if name == "mul":
+                # A range is multiplied faster by a number than by another range.
+                operands = tuple(sorted(operands, key=lambda k: not self._is_number(k)))
+                name = "scale" if self._is_number(operands[0]) else name
             leaves = {"number": "@number({!r})", "data": "@number(data[{}])", "p": "p[{}]"}
             call = leaves.get(name, f"@{name}({', '.join(['v{}'] * len(operands))})")
             lines.append(f"const {kind} v{number} = {call.format(*operands)};")
         lines += [f"out[{k}] = v{number};" for k, number in enumerate(self._outputs)]
         return "\n  ".join(lines).replace("@", prefix).replace("inf)", "INFINITY)") + "\n}\n"
+
+    def _is_number(self, operation: int) -> bool:
+        return self.operations[operation][0] in ("number", "data")
 
     def _scalar(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
         """One component of `e`, with values for its free indices."""
