@@ -4,13 +4,16 @@ from functools import cache
 
 import numpy as np
 import pytest
-from firedrake import Constant, UnitIcosahedralSphereMesh, dot, min_value, sqrt
+from firedrake import Constant, UnitIcosahedralSphereMesh, conditional, dot, min_value, sqrt
 from geometries import cube, from_values, grid, jittered_square, p1
 from value_problems import line, quadratic
 
 import fem_adjoint_fp as fp
+from fem_adjoint_fp.discrete.watch import data_in
 from fem_adjoint_fp.schemes.departure_points import DeparturePoints
+from fem_adjoint_fp.schemes.godunov.degrees import Form, form
 from fem_adjoint_fp.schemes.godunov.pointwise import _SEARCH, MARGIN
+from fem_adjoint_fp.schemes.godunov.program import Program
 
 SPACES = {
     "line": lambda: line(9),
@@ -117,6 +120,24 @@ def test_closed_speeds_equal_those_of_the_search(family, margin):
         cubes = radii[:, None, None] * np.ones((2, 2))
         searched = margin * bounds.crossings(hamiltonian._speeds(_SEARCH, cubes, None))
         assert bounds.closed_crossings(radii) == pytest.approx(searched, rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    "hamiltonian",
+    [
+        *(family(Constant(np.ones(4))) for family in (parabolas, cones, powers, kinks)),
+        lambda x, p: p[0] ** 2 + abs(p[1]),
+        lambda x, p: abs(p[0]) * p[1],
+        lambda x, p: min_value(p[0], 0) ** 2,
+        lambda x, p: conditional(x[0] > 0.5, p[0] ** 2, p[1]),
+    ],
+)
+def test_the_form_of_the_derivative_agrees_with_the_hessian(hamiltonian):
+    generator = fp.Generator(space("skew"), hamiltonian)
+    symbolic = generator._coefficients(Constant(0), None)[0]
+    program = Program(*symbolic.as_written())
+    is_curved = any(item is symbolic._p for item in data_in(symbolic.hessian(symbolic._p)))
+    assert (form(program.operations, program.gradient) == Form.OTHER) == is_curved
 
 
 @pytest.mark.parametrize("family", [parabolas, cones])

@@ -94,10 +94,14 @@ def test_ordered_data_stay_ordered_at_order_1(seed, mesh, implicit, is_constrain
     bcs = fp.Absorbing(1) if is_constrained and mesh != 2 else ()
     pair = [from_values(V, low), from_values(V, high)]
     source = from_values(V, rough(rng, V))
-    probes = [fp.HamiltonJacobi(generator, u, bcs, source, order=1) for u in pair]
-    dt = min(1e6, *map(explicit_limit, probes)) * (2 if implicit else 1)
-    for u in pair:
-        fp.HamiltonJacobi(generator, u, bcs, source, order=1, implicit=implicit).advance(dt)
+    models = [fp.HamiltonJacobi(generator, u, bcs, source, order=1) for u in pair]
+    dt = min(1e6, *map(explicit_limit, models)) * (2 if implicit else 1)
+    if implicit:
+        models = [
+            fp.HamiltonJacobi(generator, u, bcs, source, order=1, implicit=True) for u in pair
+        ]
+    for model in models:
+        model.advance(dt)
     margin = 1e-8 if implicit else 1e-12
     assert (pair[1].dat.data_ro - pair[0].dat.data_ro).min() >= -margin * np.abs([low, high]).max()
 

@@ -1,30 +1,45 @@
 """How D_pH grows with p, where the structure of its expression shows that."""
 
 from collections.abc import Sequence
-from math import inf, isclose, nan
+from enum import IntEnum
+from math import isclose, nan
 
 from .program import Operation
 
 _COMPARISONS = ("lt", "le", "eq")
 
 
-def is_affine(operations: Sequence[Operation], outputs: Sequence[int]) -> bool:
-    """Whether each of the `outputs` is a polynomial in p, of the first degree at most."""
-    degrees: list[float] = []
+class Form(IntEnum):
+    """Of a term in p. Each holds the earlier ones, except that an affine term has no steps."""
+
+    CONSTANT = 0
+    STEPS = 1  # constant in pieces
+    AFFINE = 2
+    AFFINE_WITH_STEPS = 3
+    OTHER = 4
+
+
+def form(operations: Sequence[Operation], outputs: Sequence[int]) -> Form:
+    """The simplest that all `outputs` are proved to have."""
+    forms: list[Form] = []
     for name, operands in operations:
         if name in ("number", "data", "p"):
-            degrees.append(float(name == "p"))
+            forms.append(Form.AFFINE if name == "p" else Form.CONSTANT)
             continue
-        parts = [degrees[k] for k in operands]
-        if name == "mul":
-            degrees.append(sum(parts))
-        elif name == "add" or name == "select" and parts[0] == 0:
-            degrees.append(max(parts))
-        elif name in ("div", "chain") and parts[1] == 0:
-            degrees.append(parts[0])
+        parts = [forms[k] for k in operands]
+        is_scaled = {"mul": min(parts), "div": parts[-1], "chain": parts[-1], "select": parts[0]}
+        if name in _COMPARISONS:
+            forms.append(min(max(parts), Form.STEPS))
+        elif name == "add" or is_scaled.get(name) == Form.CONSTANT or max(parts) <= Form.STEPS:
+            forms.append(_sum(parts))
         else:
-            degrees.append(inf if any(parts) else 0)
-    return all(degrees[k] <= 1 for k in outputs)
+            forms.append(Form.OTHER)
+    return _sum([forms[k] for k in outputs])
+
+
+def _sum(forms: Sequence[Form]) -> Form:
+    is_mixed = Form.STEPS in forms and Form.AFFINE in forms
+    return max(*forms, Form.AFFINE_WITH_STEPS if is_mixed else Form.CONSTANT)
 
 
 def homogeneity(operations: Sequence[Operation], outputs: Sequence[int]) -> float:

@@ -57,8 +57,9 @@ class PointwiseHamiltonian:
         hamiltonian, edges = problem.hamiltonian, problem.edges
         self._frames, self._mass, self.comm = frames, edges.mass, edges.comm
         program = Program(*hamiltonian.as_written())
-        self.is_affine = degrees.is_affine(program.operations, program.gradient)
-        self.is_enclosed = self.is_affine or hamiltonian.is_quadratic
+        form = degrees.form(program.operations, program.gradient)
+        self.is_affine = form in (degrees.Form.CONSTANT, degrees.Form.AFFINE)
+        self.is_enclosed = form != degrees.Form.OTHER
         self.homogeneity = degrees.homogeneity(program.operations, program.gradient)
         count, dimension, size = frames.shape
         self._library = Library(
