@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from . import cells
+from .cells import dg0_order
 from .facets import Facets
 from .parallel import total
 from .resolution import WarnOnce, sampling_divisions
@@ -22,7 +23,6 @@ from .sampling import (
     Probe,
     cell_values,
     composite_rule,
-    dg0_order,
     inside_cells,
     is_polynomial,
     varies,

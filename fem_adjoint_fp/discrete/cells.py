@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import Function, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
@@ -63,6 +63,11 @@ def owned_cell_rows(W: Space) -> np.ndarray:
     return W.cell_node_map().values[:, 0]
 
 
+def dg0_order(mesh: MeshGeometry) -> np.ndarray:
+    """The owned cell of each row of a DG0 Function."""
+    return np.argsort(owned_cell_rows(FunctionSpace(mesh, "DG", 0)), kind="stable").astype(np.int32)
+
+
 def node_values(field: Function) -> np.ndarray:
     """A row for each node that this rank sees, in the shape of the field's values. Collective."""
     return field.dat.data_ro_with_halos.reshape(-1, *field.ufl_shape)
@@ -73,6 +78,14 @@ def cell_corners(mesh: MeshGeometry) -> np.ndarray:
     nodes = node_values(mesh.coordinates).take(mesh.coordinates.cell_node_map().values, axis=0)
     weights = corner_weights(mesh)
     return nodes if weights is None else weights @ nodes
+
+
+def corner_table(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The same without repeats: a row of numbers for each cell, and the points that they number."""
+    nodes = mesh.coordinates.cell_node_map().values
+    if corner_weights(mesh) is None:
+        return nodes, node_values(mesh.coordinates)
+    return np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape), cell_corners(mesh)
 
 
 def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:

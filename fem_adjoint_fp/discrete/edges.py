@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 from firedrake import (
+    Constant,
     Function,
     TensorFunctionSpace,
     TestFunction,
@@ -37,22 +38,29 @@ class Edges:
         self.is_weighted, self.dx = weight is not None, vertex_measure(V)
         if weight is not None:
             self.dx = WeightedMeasure(self.dx, weight.lumped)
-        self.mass = self.integral(ufl.as_ufl(1.0))().copy()
         self.dimension = dimension = self.mesh.topological_dimension
-        self.cell_space = TensorFunctionSpace(self.mesh, "DG", 0, shape=(dimension + 1, dimension))
-
         # Pairs are ordered like the data of a Function in `cell_space`, so that needs no copy.
-        self._cell_order = np.argsort(cells.owned_cell_rows(self.cell_space)).astype(np.int32)
-        vertices = cell_vertices(V)[self._cell_order]
+        self._cell_order = cells.dg0_order(self.mesh)
+        vertices = cell_vertices(V, np.int32)[self._cell_order]
         starts = np.repeat(vertices, dimension, axis=1).ravel()
-        ends = vertices[:, cells.edge_ends(dimension)].ravel()
+        ends = np.take(vertices, cells.edge_ends(dimension), axis=1).ravel()
         self.cell_pairs = len(starts)
         if far_pairs is not None:
             starts = np.concatenate([starts, far_pairs[:, 0], far_pairs[:, 1]])
             ends = np.concatenate([ends, far_pairs[:, 1], far_pairs[:, 0]])
-        self.graph = Graph(Numbering(self.comm, len(self.mass)), starts, ends)
+        self.graph = Graph(Numbering(self.comm, V.dof_dset.size), starts, ends)
+        del vertices, starts, ends
+        if self.is_weighted:
+            self.mass = self.integral(ufl.as_ufl(1.0))().copy()
+        else:
+            self.mass = self.graph.row_sums(self.mass_entries()) * ((dimension + 2) / dimension)
         # The mesh size, as a share of the domain's.
         self.relative_size = self.graph.numbering.total ** (-1 / dimension)
+
+    @cached_property
+    def cell_space(self) -> Space:
+        """A value for each directed edge of each cell."""
+        return TensorFunctionSpace(self.mesh, "DG", 0, shape=(self.dimension + 1, self.dimension))
 
     def integral(self, integrand: Expr, W: Space | None = None) -> Integral:
         """`mass` times the value of `integrand` at each vertex."""
@@ -125,14 +133,39 @@ class Edges:
 
     @cached_property
     def consistent_mass(self) -> np.ndarray:
-        """∫ φ_i φ_j dx, for each edge (i, j)."""
+        """`mass_entries`, kept."""
+        if not self.is_weighted:
+            return self.mass_entries()
         product = self.weight * TrialFunction(self.V) * TestFunction(self.V)
-        entries = self.assembler(product * ufl.dx(degree=4 if self.is_weighted else 2))()
+        entries = self.assembler(product * ufl.dx(degree=4))()
         return (entries + self.graph.reversed(entries)) / 2
+
+    def mass_entries(self) -> np.ndarray:
+        """∫ φ_i φ_j dx, for each edge (i, j)."""
+        if self.is_weighted or "consistent_mass" in vars(self):
+            return self.consistent_mass
+        d, graph = self.dimension, self.graph
+        entries = graph.collect(self._measure_cells(None) / ((d + 1) * (d + 2)), d * (d + 1))
+        # Ranks add the cells around an edge in different orders.
+        return entries if self.comm.size == 1 else (entries + graph.reversed(entries)) / 2
+
+    def laplacian(self) -> np.ndarray:
+        """∫ Dφ_i·Dφ_j dx with no weight, for each pair in each cell. It needs no form."""
+        entries = np.empty(self.cell_pairs)
+        self._measure_cells(entries)
+        return entries
+
+    def _measure_cells(self, stiffness: np.ndarray | None) -> np.ndarray:
+        """Returns their volumes."""
+        nodes, points = cells.corner_table(self.mesh)
+        volumes, shape = np.empty(len(nodes)), (self.dimension, self.mesh.geometric_dimension)
+        nodes = nodes[self._cell_order]
+        self.graph.passes.measure_cells(len(nodes), *shape, nodes, points, volumes, stiffness)
+        return volumes
 
     @cached_property
     def _cells_around(self) -> np.ndarray:
-        return self.graph.collect(np.ones(self.cell_pairs)).astype(np.uint16)
+        return self.graph.collect(np.ones(1), self.cell_pairs).astype(np.uint16)
 
 
 class Collector:
@@ -144,5 +177,27 @@ class Collector:
         self._graph, self.integral = graph, assemble
 
     def __call__(self) -> np.ndarray:
-        self.pairs = self.integral().reshape(-1)
+        self.assemble()
         return self._graph.collect(self.pairs)
+
+    def assemble(self) -> None:
+        self.pairs = self.integral().reshape(-1)
+
+
+class Stiffness(Collector):
+    """∫ ε Dφ_j·Dφ_i dx. With a constant scalar ε and no weight, only a gradient needs its form."""
+
+    def __init__(self, edges: Edges, viscosity: Expr) -> None:
+        self._edges, self._graph, self._viscosity = edges, edges.graph, viscosity
+
+    @cached_property
+    def integral(self) -> Callable[[], np.ndarray]:  # type: ignore[override]
+        edges, flux = self._edges, self._viscosity * ufl.grad(TrialFunction(self._edges.V))
+        return edges.assembler(ufl.dot(flux, ufl.grad(TestFunction(edges.V))) * edges.dx).integral
+
+    def assemble(self) -> None:
+        viscosity = self._viscosity
+        if self._edges.is_weighted or viscosity.ufl_shape or not isinstance(viscosity, Constant):
+            return super().assemble()
+        self.pairs = self._edges.laplacian()
+        self.pairs *= float(viscosity)

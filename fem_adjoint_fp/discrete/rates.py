@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-import numba
 import numpy as np
 
 from .graph import Graph
@@ -29,7 +28,15 @@ class Rates:
 
     def spreading(self) -> np.ndarray:
         """The rate of the jumps from each vertex that jumps back match: its diffusion."""
-        return self.graph.row_sums(np.maximum(self.incoming + self.outgoing, 0)) / 2
+        return self.graph.by_rows("spreading", self.incoming, self.outgoing)
+
+    def drifting(self) -> np.ndarray:
+        """The rate of the others: its drift."""
+        return self.graph.by_rows("drifting", self.incoming, self.outgoing)
+
+    def gathering(self) -> np.ndarray:
+        """The net inflow of a density of 1."""
+        return self.graph.by_rows("gathering", self.incoming, self.outgoing)
 
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
@@ -56,23 +63,9 @@ class Rates:
         """The net flux from j into i, for each edge (i, j)."""
         graph = self.graph
         local, fluxes = graph.halo.extend(density), np.empty(graph.size) if out is None else out
-        return _fluxes(graph.offsets, graph.columns, self.incoming, self.outgoing, local, fluxes)
+        graph.passes.fluxes(self.incoming, self.outgoing, local, fluxes)
+        return fluxes
 
     def net_inflow(self, density: np.ndarray) -> np.ndarray:
         """-L* density, summed from fluxes so that it cancels between vertices."""
         return self.graph.net(self.fluxes(density))
-
-
-@numba.njit(cache=True)
-def _fluxes(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    incoming: np.ndarray,
-    outgoing: np.ndarray,
-    density: np.ndarray,
-    fluxes: np.ndarray,
-) -> np.ndarray:
-    for i in range(len(offsets) - 1):
-        for k in range(offsets[i], offsets[i + 1]):
-            fluxes[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i]
-    return fluxes

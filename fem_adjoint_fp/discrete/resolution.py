@@ -10,9 +10,9 @@ import ufl
 from firedrake import MeshGeometry
 from ufl.core.expr import Expr
 
-from .cells import cell_corners
+from .cells import cell_corners, dg0_order
 from .parallel import largest, total
-from .sampling import Probe, composite_rule, dg0_order, inside_cells, is_polynomial, may_jump
+from .sampling import Probe, composite_rule, inside_cells, is_polynomial, may_jump
 
 _POINTS_IN_A_CELL, _POINTS_IN_ALL = 256, 4e6
 _STRAY = 1.25  # the factor by which a value inside a cell may leave the range of its corners

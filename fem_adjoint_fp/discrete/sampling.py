@@ -22,7 +22,6 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .cells import owned_cell_rows
 from .space import Integral
 
 Kept = Sequence[Function | None]
@@ -112,11 +111,6 @@ class Probe:
         """The integral that reads there, until the next point is asked for."""
         self._point[:] = barycentric[1:]
         return self._values
-
-
-def dg0_order(mesh: MeshGeometry) -> np.ndarray:
-    """The owned cell of each row of a DG0 Function."""
-    return np.argsort(owned_cell_rows(FunctionSpace(mesh, "DG", 0)))
 
 
 def expanded(expression: Expr) -> Expr:

@@ -131,6 +131,7 @@ def lumped_mass(V: Space) -> np.ndarray:
     return vertex_integral(ufl.as_ufl(1.0), V)().copy()
 
 
-def cell_vertices(V: Space) -> np.ndarray:
+def cell_vertices(V: Space, dtype: type = np.int64) -> np.ndarray:
     """The global numbers of the vertices of each owned cell, in the reference cell's order."""
-    return global_numbers(V)[V.cell_node_map().values].astype(np.int64)
+    nodes = V.cell_node_map().values
+    return (nodes if V.mesh().comm.size == 1 else global_numbers(V)[nodes]).astype(dtype)

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import ufl
 from firedrake import Constant, Function, VectorFunctionSpace
@@ -26,6 +25,7 @@ from .dirichlet import Dirichlet, marked
 from .exchanges import Exchanges
 from .flux_correction import FluxCorrection
 from .fluxes import Flux, Fluxes, FreeOutflow, Reentry, leaks, prescribed_fluxes
+from .limited_stage import Workspace
 from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
@@ -72,7 +72,7 @@ class DensityEquation:
 
     correction_type = FluxCorrection
     most_parts = 1
-    refused: np.ndarray | None = None  # the mass that the limiter kept from each vertex in a step
+    refused: float | None = None  # the mass that the limiter kept from these vertices in a step
 
     def __init__(
         self,
@@ -87,7 +87,8 @@ class DensityEquation:
         self.field, self.values = rho, rho.dat.data_ro  # a view, which is slow to fetch
         self.max_density = operator.problem.max_density
         self.graph, self.mass = operator.edges.graph, operator.edges.mass
-        self.comm = self.graph.comm
+        self.comm, self._loops = self.graph.comm, self.graph.loops("equations/stage.c")
+        self._norm = self._loops.bound("weighted_norm", len(self.mass), self.mass)
         self.fluxes = Fluxes(fluxes, len(self.mass))
         self.reentries = [flux for flux in self.fluxes if isinstance(flux, Reentry)]
         self._ways: list[Flux | Dirichlet] = [*self.fluxes, *conditions]
@@ -162,19 +163,20 @@ class DensityEquation:
 
     def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
         """Write a forward Euler step from `density` to `out`, and return the mass that entered."""
-        graph, rates = self.graph, self.operator.rates
-        matrix = graph.offsets, graph.columns, rates.incoming, rates.leaving
-        _transport(*matrix, self.mass, density, graph.halo.ghost_values(density), dt, out)
         inflows = [flux.inflow(density) for flux in self.fluxes]
-        for flux, inflow in zip(self.fluxes, inflows, strict=True):
-            out[flux.vertices] += dt * inflow / self.mass[flux.vertices]
-        if self.order == 2 and not self.correction.is_idle:
+        added = self.fluxes.summed(inflows) if inflows else None
+        if self.order == 1 or self.correction.is_idle:
+            rates, ghosts = self.operator.rates, self.graph.halo.ghost_values(density)
+            matrix = self.mass, rates.incoming, rates.leaving
+            self._loops.transport(*matrix, density, ghosts, added, dt, out)
+        else:
+            negative = self.correction.predict(self._work, density, added, dt)
             # A sink that overdraws must show: the correction may not take its debt to a neighbour.
-            if self.fluxes and anywhere(self.comm, out < 0):
-                self.check(np.where(self.dirichlet, 0, out))
-            refused = self.correction.apply(density, out, dt)
+            if self.fluxes and anywhere(self.comm, negative):
+                self.check(np.where(self.dirichlet, 0, self._work.stepped))
+            refused = self.correction.correct(density, dt, out)
             if self.refused is None:
-                self.refused = graph.row_sums(refused)
+                self.refused = refused
         return dt * self.budget.by_label(self.fluxes, inflows)
 
     def impose(self, density: np.ndarray) -> np.ndarray:
@@ -260,13 +262,13 @@ class DensityEquation:
         return self.fluxes.summed(flux.growth for flux in self.fluxes)
 
     def size(self, density: np.ndarray) -> float:
-        return total(self.comm, _weighted_norm(self.mass, density, None))
+        return total(self.comm, self._norm(density, None))
 
     def roughness(self, size: float) -> float:
-        return 0.0 if self.refused is None else total(self.comm, np.abs(self.refused)) / size
+        return 0.0 if self.refused is None else total(self.comm, self.refused) / size
 
     def relative(self, difference: np.ndarray, size: float) -> float:
-        return total(self.comm, _weighted_norm(self.mass, difference, self.dirichlet)) / size
+        return total(self.comm, self._norm(difference, self.dirichlet)) / size
 
     @property
     def is_nonlinear(self) -> bool:
@@ -293,6 +295,10 @@ class DensityEquation:
         return velocity
 
     @cached_property
+    def _work(self) -> Workspace:
+        return Workspace(self.graph)
+
+    @cached_property
     def _velocity(self) -> tuple[Function, Integral]:
         W = VectorFunctionSpace(self.operator.edges.mesh, "CG", 1)
         return Function(W, name="velocity"), self.operator.edges.integral(self._drift(), W)
@@ -302,33 +308,3 @@ class DensityEquation:
 
     def _safe_step(self) -> float:
         return self.operator.shortest_time(self.operator.rates.leaving + self.loss, self.dirichlet)
-
-
-@numba.njit(cache=True, fastmath={"reassoc"})
-def _weighted_norm(mass: np.ndarray, values: np.ndarray, left_out: np.ndarray | None) -> float:
-    norm = 0.0
-    for i in range(len(mass)):
-        norm += 0.0 if left_out is not None and left_out[i] else mass[i] * abs(values[i])
-    return norm
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _transport(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    incoming: np.ndarray,
-    leaving: np.ndarray,
-    mass: np.ndarray,
-    density: np.ndarray,
-    ghosts: np.ndarray,
-    dt: float,
-    out: np.ndarray,
-) -> None:
-    """The ghosts stand apart, since joining them would copy the whole density."""
-    owned = np.uint32(len(out))
-    for i in range(len(out)):
-        arriving = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            j = columns[k]
-            arriving += incoming[k] * (density[j] if j < owned else ghosts[j - owned])
-        out[i] = density[i] + dt / mass[i] * (arriving - leaving[i] * density[i])

@@ -1,13 +1,11 @@
 """The fluxes and the Dirichlet values of a density as flat tables, for compiled code."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import is_
 from typing import Any
 
-import numba
 import numpy as np
 
-from ..discrete.compiled import kernel
 from ..discrete.rates import Rates
 from .dirichlet import Dirichlet
 from .fluxes import Fluxes
@@ -17,19 +15,25 @@ class Exchanges:
     """A column for each vertex of each flux and condition. Re-entries count as no flux.
 
     Attributes:
-        leaks, holds: The vertex, and the place of the label in `labels`.
-        flows: The gain and the loss at each of `leaks`.
-        values: Those given at each of `holds`.
+        tables: The leaks, their flows and the holds, as `add_entering` takes them.
+        values: Those given at each of the holds.
         gain: The sum of the gains at each vertex.
     """
 
     def __init__(self, fluxes: Fluxes, conditions: Sequence[Dirichlet], labels: list[Any]) -> None:
         self._fluxes, self._conditions, self._count = fluxes, conditions, len(labels)
         self._read = self._data()
-        self.leaks, self.holds = _places(fluxes, labels), _places(conditions, labels)
-        self.flows = np.hstack([np.empty((2, 0)), *([flux.gain, flux.loss] for flux in fluxes)])
-        self.values = np.hstack([np.empty(0), *(bc.values for bc in conditions)])
+        leaks, holds = _places(fluxes, labels), _places(conditions, labels)
         self.gain = fluxes.gain()
+        # What gathers at a Dirichlet vertex leaves under the first label that holds it.
+        held, firsts = np.unique(holds[0], return_index=True)
+        way_out = np.full(len(self.gain), -1, dtype=np.int32)
+        way_out[held] = holds[2, firsts] = holds[1, firsts]
+        leaks[2] = way_out[leaks[0]]
+        flows = np.hstack([np.empty((2, 0)), *([flux.gain, flux.loss] for flux in fluxes)])
+        self.tables = leaks.shape[1], leaks, flows, holds.shape[1], holds
+        self._bound: tuple[Rates, Callable[..., None]] | None = None
+        self.values = np.hstack([np.empty(0), *(bc.values for bc in conditions)])
 
     @property
     def is_current(self) -> bool:
@@ -39,9 +43,10 @@ class Exchanges:
     def entering(self, rates: Rates, density: np.ndarray) -> np.ndarray:
         """The rate at which mass enters on this rank, for each label."""
         graph, entering = rates.graph, np.zeros(self._count)
-        jumps = graph.offsets, graph.columns, rates.incoming, rates.outgoing
-        local = graph.halo.extend(density)
-        add_entering(*jumps, self.leaks, self.flows, self.holds, local, 1.0, entering)
+        if self._bound is None or self._bound[0] is not rates:
+            loops, jumps = graph.loops("equations/exchanges.c"), (rates.incoming, rates.outgoing)
+            self._bound = rates, loops.bound("add_entering", *jumps, *self.tables)
+        self._bound[1](graph.halo.extend(density), 1.0, entering)
         return entering
 
     def _data(self) -> list[np.ndarray]:
@@ -52,52 +57,5 @@ class Exchanges:
 
 
 def _places(exchanges: Sequence[Any], labels: list[Any]) -> np.ndarray:
-    parts = [
-        [item.vertices, np.full(len(item.vertices), labels.index(item.label))] for item in exchanges
-    ]
-    return np.hstack([np.empty((2, 0), dtype=np.int64), *parts])
-
-
-@kernel
-def impose(
-    holds: np.ndarray,
-    values: np.ndarray,
-    mass: np.ndarray,
-    density: np.ndarray,
-    entered: np.ndarray,
-) -> None:
-    """Set the Dirichlet values, and book the mass that this adds."""
-    for k in range(len(values)):
-        i = holds[0, k]
-        entered[holds[1, k]] += mass[i] * (values[k] - density[i])
-        density[i] = values[k]
-
-
-@numba.njit(cache=True)
-def add_entering(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    incoming: np.ndarray,
-    outgoing: np.ndarray,
-    leaks: np.ndarray,
-    flows: np.ndarray,
-    holds: np.ndarray,
-    density: np.ndarray,
-    duration: float,
-    entered: np.ndarray,
-) -> None:
-    """What gathers at a Dirichlet vertex leaves under the first label that holds it."""
-    gathering, is_booked = np.zeros(len(density)), np.zeros(len(density), dtype=np.bool_)
-    for k in range(leaks.shape[1]):
-        i = leaks[0, k]
-        inflow = flows[0, k] - flows[1, k] * density[i]
-        entered[leaks[1, k]] += duration * inflow
-        gathering[i] += inflow
-    for k in range(holds.shape[1]):
-        i = holds[0, k]
-        if not is_booked[i]:
-            is_booked[i] = True
-            for edge in range(offsets[i], offsets[i + 1]):
-                there = density[columns[edge]]
-                gathering[i] += incoming[edge] * there - outgoing[edge] * density[i]
-            entered[holds[1, k]] -= duration * gathering[i]
+    parts = [np.broadcast_arrays(item.vertices, labels.index(item.label), -1) for item in exchanges]
+    return np.hstack([np.empty((3, 0), dtype=int), *parts]).astype(np.int32)

@@ -3,14 +3,12 @@
 The limiter iterates, as in Kuzmin, Möller and Turek (2004).
 """
 
-import numba
 import numpy as np
 
-from ..discrete.compiled import kernel
-from ..discrete.graph import Graph, compensated_sum
+from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere, largest, smallest
 from .density import DensityEquation
-from .flux_correction import Bounds, allowed_flux, gains_and_losses, neighbour_bounds, share
+from .flux_correction import Bounds, neighbour_bounds
 
 _HOPEFUL_PASSES = 60
 # A step whose domain of dependence is wider than this many cells damps short waves by itself.
@@ -82,7 +80,7 @@ def iterative_limiter(
     added: np.ndarray,
     bounds: Bounds,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Like `zalesak_limiter`, for long steps, in which mass passes through many vertices.
+    """Let each edge (i, j) move up to `moved` from j to i, though through many vertices.
 
     Everything is accepted at first, and then cut back where a bound is broken. `added` is mass
     from outside; the share of it that was accepted is returned too.
@@ -96,13 +94,16 @@ def iterative_limiter(
     net = graph.net(moved) + added
     # After the first pass, only the few vertices at which a flux was cut need another look.
     active, passes = np.ones(len(base), dtype=bool), 0
+    bound = graph.loops("equations/implicit_limiter.c").bound
+    share = bound("hopeful_shares", active, moved, added, accepted, credit, rooms, stocks, shares)
+    mark = bound("mark_cuts", shares, active)
+    cut = bound("cut", active, shares, added, moved, accepted, net)
     while True:
-        outside = accepted * added
-        _hopeful_shares(graph.offsets, active, moved, outside, credit, rooms, stocks, shares)
+        share()
         graph.halo.update(shares)
-        _mark_cuts(graph.offsets, graph.columns, shares, active)
+        mark()
         active[graph.border] = True
-        _cut(graph.offsets, graph.columns, active, shares, added, moved, accepted, net)
+        cut()
         result = base + net / mass
         broken = ((result < lowest) | (result > highest)) & credit
         if not anywhere(graph.comm, broken):
@@ -110,56 +111,3 @@ def iterative_limiter(
         passes += 1
         if passes > _HOPEFUL_PASSES:
             credit[broken], active[broken] = False, True
-
-
-@numba.njit(cache=True)
-def _hopeful_shares(
-    offsets: np.ndarray,
-    active: np.ndarray,
-    moved: np.ndarray,
-    added: np.ndarray,
-    credit: np.ndarray,
-    rooms: np.ndarray,
-    stocks: np.ndarray,
-    shares: np.ndarray,
-) -> None:
-    for i in range(len(active)):
-        if active[i]:
-            gains, losses = gains_and_losses(offsets, moved, i, added[i])
-            shares[i, 0] = share(gains, rooms[i], credit[i] * losses)
-            shares[i, 1] = share(losses, stocks[i], credit[i] * gains)
-
-
-@kernel
-def _mark_cuts(
-    offsets: np.ndarray, columns: np.ndarray, shares: np.ndarray, marked: np.ndarray
-) -> None:
-    """Mark the owned vertices with a share below 1, and their owned neighbours."""
-    for i in range(len(marked)):
-        marked[i] = False
-    for i in range(len(marked)):
-        if min(shares[i, 0], shares[i, 1]) < 1:
-            marked[i] = True
-            for k in range(offsets[i], offsets[i + 1]):
-                if columns[k] < len(marked):
-                    marked[columns[k]] = True
-
-
-@numba.njit(cache=True)
-def _cut(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    active: np.ndarray,
-    shares: np.ndarray,
-    added: np.ndarray,
-    moved: np.ndarray,
-    accepted: np.ndarray,
-    net: np.ndarray,
-) -> None:
-    """Scale down `moved` and `accepted`, and renew the `net` gain."""
-    for i in range(len(active)):
-        if active[i]:
-            for k in range(offsets[i], offsets[i + 1]):
-                moved[k] = allowed_flux(moved[k], shares, i, columns[k])
-            accepted[i] *= shares[i, 0] if added[i] > 0 else shares[i, 1]
-            net[i] = compensated_sum(moved, offsets[i], offsets[i + 1]) + accepted[i] * added[i]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -147,6 +148,22 @@ class Discretization:
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         """The form's `rates` where an edge's `trust` is 1, nearing the `monotone` ones at 0."""
         raise NotImplementedError("a scheme of order 2 must define its accurate rates")
+
+    def antidiffusion(
+        self, rates: Rates, monotone: Rates, trust: np.ndarray
+    ) -> Callable[[np.ndarray], Rates]:
+        """From a density to the `accurate` rates for what it has `carried`, less the `monotone`."""
+
+        @cache
+        def fixed() -> Rates:
+            return self.accurate(rates, monotone, trust).minus(monotone)
+
+        def following(density: np.ndarray) -> Rates:
+            if (carried := self.carried(density)) is None:
+                return fixed()
+            return self.accurate(rates, monotone, trust * carried).minus(monotone)
+
+        return following
 
     def transpose(self, rates: Rates, to: Sensitivity) -> Any:
         """What pulls cotangents of all its rates back `to` the data, given the form's `rates`."""

@@ -10,11 +10,10 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from firedrake import TestFunction, TrialFunction
 from ufl.core.expr import Expr
 
 from ..discrete import cells
-from ..discrete.edges import Collector
+from ..discrete.edges import Collector, Stiffness
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from ..discrete.resolution import warn_of_accuracy
@@ -23,6 +22,7 @@ from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
 from .edge_transpose import RatesTranspose
 from .fitting import Fitting
+from .following import Following
 from .godunov.value_operator import Godunov
 
 # The speed of the free space below max_density is 0/0 there. Stay this far away, and make up
@@ -53,6 +53,7 @@ class EdgeViscosity(Scheme):
 class _EdgeViscosity(Discretization):
     has_gradient, _is_checked = True, False
     _probed_viscosity: np.ndarray | float = 0.0
+    _wrong_signs: np.ndarray | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
@@ -65,23 +66,41 @@ class _EdgeViscosity(Discretization):
 
     def monotone(self, rates: Rates) -> Rates:
         if self.fitting is not None:
-            self._diffusion_entries()
-            self.fitting.refresh(self.galerkin.pairs, self.stiffness.pairs)
+            self.fitting.refresh(self.galerkin.pairs, self._stiffness_pairs(), rates)
             rates = self.fitting.rates
         # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
         # wherever an angle is obtuse.
         if self.probed_entries is not None:
             entries = self.probed_entries()
             self._probed_viscosity = np.maximum(entries, rates.graph.reversed(entries))
-        return rates.plus(np.maximum(*self.viscosities(rates)))
+        own, probed = self.viscosities(rates)
+        return rates.plus(np.maximum(own, probed, out=own))
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
-        # The viscosity that repairs the diffusion's signs is no small error: it always goes back.
-        fitting = self.fitting
-        rates = rates if fitting is None else fitting.rates
-        kept = (1 - trust) * np.maximum(monotone.outgoing - rates.outgoing - self.repair(), 0)
-        rates = rates if fitting is None else fitting.trusting(trust)
-        return rates.plus((kept + rates.graph.reversed(kept)) / 2)
+        kept = self._excess(rates, monotone)
+        kept *= 1 - trust
+        kept += rates.graph.reversed(kept)
+        kept /= 2
+        return (rates if self.fitting is None else self.fitting.trusting(trust)).plus(kept)
+
+    def antidiffusion(
+        self, rates: Rates, monotone: Rates, trust: np.ndarray
+    ) -> Callable[[np.ndarray], Rates]:
+        fitting, graph = self.fitting, rates.graph
+        is_torn = fitting is not None and fitting.is_torn
+        if is_torn and self.edges.dimension == 1:
+            return super().antidiffusion(rates, monotone, trust)
+        excess = self._excess(rates, monotone)
+        excess += graph.reversed(excess)
+        excess /= 2
+        if fitting is not None:
+            if is_torn:
+                return Following(fitting, monotone, excess, trust)
+            rates, trust = fitting.rates, trust * fitting.unfitted
+        excess *= 1 - trust
+        excess -= np.maximum(*self.viscosities(rates))
+        symmetric = Rates(graph, excess, excess)
+        return lambda _: symmetric
 
     def transpose(self, rates: Rates, to: Sensitivity) -> RatesTranspose:
         return RatesTranspose(self, rates, to)
@@ -91,7 +110,8 @@ class _EdgeViscosity(Discretization):
 
     def viscosities(self, rates: Rates) -> tuple[np.ndarray, np.ndarray | float]:
         """What makes `rates` monotone, and what the waves ask for."""
-        return np.maximum(-np.minimum(rates.incoming, rates.outgoing), 0), self._probed_viscosity
+        own = np.minimum(rates.incoming, rates.outgoing)
+        return np.maximum(np.negative(own, out=own), 0, out=own), self._probed_viscosity
 
     def repair(self) -> np.ndarray:
         """The viscosity that mends the diffusion's signs."""
@@ -99,6 +119,7 @@ class _EdgeViscosity(Discretization):
 
     @property
     def stiffness(self) -> Collector:
+        """Its `pairs` are current once the rates are."""
         return self._stiffness[0]
 
     def carried(self, density: np.ndarray | None) -> np.ndarray | None:
@@ -174,19 +195,26 @@ class _EdgeViscosity(Discretization):
             )
         return self.edges.collector(sum(terms) * self.edges.dx)
 
+    def _excess(self, rates: Rates, monotone: Rates) -> np.ndarray:
+        """The added viscosity, but for that which repairs the diffusion: it is no small error."""
+        excess = monotone.outgoing - (self.fitting.rates if self.fitting else rates).outgoing
+        excess -= self.repair()
+        return np.maximum(excess, 0, out=excess)
+
+    def _stiffness_pairs(self) -> np.ndarray:
+        stiffness, watch = self._stiffness
+        if watch.on_change(stiffness.assemble):
+            self._wrong_signs = None
+        return stiffness.pairs
+
     def _diffusion_entries(self) -> np.ndarray:
         """The positive part of the stiffness matrix."""
-        assemble, watch = self._stiffness
-
-        def update() -> None:
-            self._wrong_signs = np.maximum(assemble(), 0)
-
-        watch.on_change(update)
+        pairs = self._stiffness_pairs()
+        if self._wrong_signs is None:
+            self._wrong_signs = np.maximum(self.edges.graph.collect(pairs), 0)
         return self._wrong_signs
 
     @cached_property
     def _stiffness(self) -> tuple[Collector, Watch]:
-        V, viscosity = self.edges.V, self.problem.viscosity
-        flux = viscosity * ufl.grad(TrialFunction(V))
-        form = ufl.dot(flux, ufl.grad(TestFunction(V))) * self.edges.dx
-        return self.edges.assembler(form), Watch(self.edges.comm, viscosity)
+        viscosity = self.problem.viscosity
+        return Stiffness(self.edges, viscosity), Watch(self.edges.comm, viscosity)

@@ -5,10 +5,9 @@ An edge of conductance k has the rate k B(P), where B(z) = z / (eᶻ - 1) and P 
 Where the drift mostly turns or shears, no such balance exists, and Galerkin's rates stay.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 
-import numba
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -47,35 +46,71 @@ class Fitting:
         self._graph, self.pairs = edges.graph, _signed_pairs(edges.dimension)
         self._numbers = _cell_numbers(problem)
         self._samples = cell_values(ufl.as_vector(self._numbers), edges.mesh)
+        self.loops = self._graph.loops("schemes/fitting.c")
 
-    def refresh(self, galerkin: np.ndarray, stiffness: np.ndarray) -> None:
-        shape, samples = (-1, self.pairs.shape[1]), self._samples()
-        peclets, resistances = np.split(samples[:, 1:], 2, axis=1)
-        self.peclets, conductances = peclets, -stiffness.reshape(shape)
-        self.conductance = self._graph.collect(conductances.ravel())
-        self.convection = galerkin.reshape(shape) - conductances
+    def refresh(self, galerkin: np.ndarray, stiffness: np.ndarray, form: Rates) -> None:
+        """`form` has the sums of the `galerkin` entries."""
+        samples, shape = self._samples(), (-1, self.pairs.shape[1])
+        self._galerkin, self._stiffness = galerkin.reshape(shape), stiffness.reshape(shape)
+        self.peclets, resistances = np.split(samples[:, 1:], 2, axis=1)
+        self._cells = len(samples), shape[1], self._graph.pair_slots
+        self._entries = samples, galerkin, stiffness
+        for name in ("unfitted", "flows", "convection"):
+            vars(self).pop(name, None)
+        self.conductance = self._graph.collect(stiffness)
+        self.conductance *= -1
+        steepest = np.empty(len(samples))
+        self.loops.steepest(len(samples), shape[1], samples, steepest)
         with np.errstate(all="ignore"):
-            self.flows = conductances * (peclets @ self.pairs)
-            steepest = np.abs(peclets).max(axis=1, initial=0)
-            self._straight, self._harmless = _fade(samples[:, 0] / _TURNING), np.ones_like(steepest)
-            if anywhere(self._graph.comm, self.conductance < 0):
-                losses = resistances * peclets**2 / (12 + 2 * np.abs(peclets))
+            self._straight, self._harmless = _fade(samples[:, 0] / _TURNING), np.ones(1)
+            self.shares = np.nan_to_num(self._straight * _fade(steepest / _HOPELESS), copy=False)
+            is_straight = anywhere(self._graph.comm, self._straight > 0)
+            if is_straight and anywhere(self._graph.comm, self.conductance < 0):
+                losses = resistances * self.peclets**2 / (12 + 2 * np.abs(self.peclets))
                 self._harmless = np.nan_to_num(_fade(self._harm(losses) / _HARMFUL))
-        self.shares = np.nan_to_num(self._straight * self._harmless * _fade(steepest / _HOPELESS))
-        self.blurring = np.nan_to_num(1 - _fade(steepest / RESOLVED))
-        self.flows[~np.isfinite(self.flows)] = 0
-        self.rates, self._flow = self._blend(self.shares)
+                self.shares *= self._harmless
+        self.blurring = np.nan_to_num(1 - _fade(steepest / RESOLVED), copy=False)
+        self._is_used = anywhere(self._graph.comm, self.shares > 0)
+        self.rates, self._flow = self._blend(self.shares) if self._is_used else (form, None)
         self.is_torn = anywhere(self._graph.comm, self.shares * self.blurring > 0)
         if self.is_torn:
             self.blurring[self._beside_jumps(steepest)] = 0
-        self.__dict__.pop("unfitted", None)
+
+    @cached_property
+    def flows(self) -> np.ndarray:
+        """The conductance times the Péclet number, for each pair of each cell."""
+        with np.errstate(all="ignore"):
+            flows = -self._stiffness * (self.peclets @ self.pairs)
+        return np.where(np.isfinite(flows), flows, 0)
+
+    @cached_property
+    def convection(self) -> np.ndarray:
+        return self._galerkin + self._stiffness
 
     def trusting(self, trust: np.ndarray) -> Rates:
         """Galerkin's rates as far as edges have `trust`, but where fitting costs no accuracy."""
         if not self.is_torn:
             return self.rates
-        trusted = self.in_cells(trust).mean(axis=1)
-        return self._blend(self.shares * (1 - self.blurring * trusted))[0]
+        return self._blend(self.shares, np.concatenate([trust, self._graph.fetch(trust)]))[0]
+
+    def sum_cells(
+        self,
+        shares: np.ndarray,
+        flow: np.ndarray,
+        rest: np.ndarray,
+        trust: np.ndarray | None = None,
+        wanted: np.ndarray | None = None,
+    ) -> None:
+        """Add each cell's fitted `flow`, and the `rest` of its convection, to the graph's slots."""
+        order = 1 + np.abs(self.pairs).argmax(axis=0), self.pairs.sum(axis=0)
+        given = *self._cells, *order, *self._entries, shares, self.blurring
+        self.loops.blend(*given, trust, wanted, flow, rest)
+
+    def net_share(self, density: np.ndarray) -> np.ndarray:
+        """Each vertex's net flux over its drift's."""
+        shares, local = np.empty(len(density)), self._graph.halo.extend(density)
+        self.loops.net_share(self.rates.incoming, self.rates.outgoing, local, shares)
+        return shares
 
     @cached_property
     def finite_peclets(self) -> Integral:
@@ -85,17 +120,17 @@ class Fitting:
 
     def in_cells(self, edge_values: np.ndarray) -> np.ndarray:
         pairs = self._graph.spread(edge_values)[: self._edges.cell_pairs]
-        return pairs.reshape(self.flows.shape)
+        return pairs.reshape(self._galerkin.shape)
 
     def everywhere(self) -> Rates:
         """Fitted in all cells, whatever the signs."""
-        return self._blend(np.ones(len(self.flows)))[0]
+        return self._blend(np.ones(len(self.shares)))[0]
 
     def reversible(self) -> Rates:
         """Fitted on all edges of positive conductance, and 0 on the others."""
         flow, conductance = self._graph.collect(self.flows.ravel()), self.conductance
         is_kept = self._graph.reversed(conductance) + conductance > 0
-        return Rates(self._graph, np.where(is_kept, np.abs(_fitted(conductance, flow)), 0))
+        return Rates(self._graph, np.where(is_kept, np.abs(self._fitted(conductance, flow)), 0))
 
     def balanced(self) -> Rates | None:
         """For a gradient whose fitting would harm: rates that keep its balance on all edges.
@@ -115,12 +150,15 @@ class Fitting:
             )
         kept *= graph.at_start(thinning) * graph.at_end(thinning)
         self.kept_in_balance = kept
-        return Rates(graph, kept * _fitted(conductance, graph.collect(self.flows.ravel())))
+        return Rates(graph, kept * self._fitted(conductance, graph.collect(self.flows.ravel())))
 
     def wrong_signs(self) -> np.ndarray:
         """The part of the monotone scheme's viscosity that a negative conductance calls for."""
-        negative = np.maximum(-self.conductance, 0)
-        return np.where(negative > 0, _fitted(negative, np.abs(self._flow)), 0)
+        wrong, is_wrong = np.zeros(self._graph.size), self.conductance < 0
+        negative = -self.conductance[is_wrong]
+        flow = 0 * negative if self._flow is None else np.abs(self._flow[is_wrong])
+        wrong[is_wrong] = self._fitted(negative, flow)
+        return wrong
 
     def carried(self, density: np.ndarray | None) -> np.ndarray:
         """1 on edges where the drift carries `density`, and 0 where noise holds it in balance."""
@@ -137,8 +175,7 @@ class Fitting:
         On intervals fitted rates are exact for any steady flux, so also how steady each vertex is.
         """
         graph, rates = self._graph, self.rates
-        local = graph.halo.extend(density)
-        ratio = _net_share(graph.offsets, graph.columns, rates.incoming, rates.outgoing, local)
+        ratio = self.net_share(density)
         held = _fade(graph.least_of_ends(ratio) / CARRIED)
         if self._edges.dimension > 1:
             return ratio, held, None
@@ -151,15 +188,18 @@ class Fitting:
 
     @cached_property
     def unfitted(self) -> np.ndarray:
+        if not self._is_used:
+            return np.broadcast_to(1.0, self._graph.size)
         return 1 - self._around_edges(self.shares)
 
     def _around_edges(self, in_cells: np.ndarray) -> np.ndarray:
         """The largest value of the cells around each edge."""
-        return self._graph.collect_largest(np.repeat(in_cells, self.pairs.shape[1]))
+        return self._graph.collect_largest(in_cells, self.pairs.shape[1])
 
     def _at_corners(self, at_vertices: np.ndarray) -> np.ndarray:
         """The largest value at the vertices of each cell."""
-        return self.in_cells(self._graph.at_start(at_vertices)).max(axis=1, initial=0)
+        corners = self.in_cells(self._graph.at_start(at_vertices)).T[:: self._edges.dimension]
+        return reduce(np.maximum, corners)
 
     def _harm(self, losses: np.ndarray) -> np.ndarray:
         """The share of the diffusion that fitting takes away, along the negative conductances."""
@@ -173,12 +213,21 @@ class Fitting:
         with np.errstate(all="ignore"):
             return peclets * self._at_corners(self._graph.row_maxima(flatness)) > _JUMP
 
-    def _blend(self, shares: np.ndarray) -> tuple[Rates, np.ndarray]:
+    def _blend(
+        self, shares: np.ndarray, trust: np.ndarray | None = None
+    ) -> tuple[Rates, np.ndarray]:
         """Cell by cell, since both kinds are consistent in each cell but not on each edge."""
         graph = self._graph
-        flow = graph.collect((shares[:, None] * self.flows).ravel())
-        rest = graph.collect(((1 - shares[:, None]) * self.convection).ravel())
-        return Rates(graph, rest + _fitted(self.conductance, flow)), flow
+        flow, rest = np.zeros(graph.slots), np.zeros(graph.slots)
+        self.sum_cells(shares, flow, rest, trust)
+        flow, rates = graph.deliver(flow), graph.deliver(rest)
+        rates += self._fitted(self.conductance, flow)
+        return Rates(graph, rates), flow
+
+    def _fitted(self, conductances: np.ndarray, flows: np.ndarray) -> np.ndarray:
+        rates = np.empty(len(flows))
+        self.loops.fit(len(rates), conductances, flows, rates)
+        return rates
 
 
 def _fade(ratio: np.ndarray) -> np.ndarray:
@@ -242,32 +291,3 @@ def _turning(edges: Edges, points: np.ndarray, forces: list[Expr]) -> Expr:
     skew, strain = metric * ufl.skew(gradient), metric * ufl.sym(gradient)
     rounding = 1e-18 * ufl.dot(forces[0], forces[0]) * ufl.tr(metric) ** 2 + 1e-300
     return ufl.sqrt(abs(ufl.tr(skew * skew)) / (abs(ufl.tr(strain * strain)) + rounding))
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _fitted(conductances: np.ndarray, flows: np.ndarray) -> np.ndarray:
-    """k B(-P), for the flow kP."""
-    rates = np.empty_like(flows)
-    for edge, flow in enumerate(flows):
-        peclet = flow / conductances[edge]
-        rates[edge] = -flow / np.expm1(-peclet) if abs(peclet) > 1e-100 else conductances[edge]
-    return rates
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _net_share(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    incoming: np.ndarray,
-    outgoing: np.ndarray,
-    density: np.ndarray,
-) -> np.ndarray:
-    shares = np.empty(len(offsets) - 1)
-    for i in range(len(shares)):
-        net = drift = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            there = density[columns[k]]
-            net += abs(incoming[k] * there - outgoing[k] * density[i])
-            drift += abs(incoming[k] - outgoing[k]) * min(there, density[i])
-        shares[i] = net / drift if net < drift else 1.0
-    return shares

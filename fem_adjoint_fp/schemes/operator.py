@@ -101,6 +101,10 @@ class Operator:
         """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
         return self.discretization.accurate(self.form_rates, self.rates, trust)
 
+    def antidiffusion(self, trust: np.ndarray) -> Callable[[np.ndarray], Rates]:
+        """From a density to the accurate rates that follow it, less the monotone ones."""
+        return self.discretization.antidiffusion(self.form_rates, self.rates, trust)
+
     @contextmanager
     def transposed(self, to: Sensitivity) -> Iterator[Any]:
         """The scheme's `transpose`, for the present data."""
@@ -110,8 +114,7 @@ class Operator:
 
     def drift_rates(self) -> np.ndarray:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
-        rates = self.form_rates
-        return self.edges.graph.row_sums(np.abs(rates.outgoing - rates.incoming)) / 2
+        return self.form_rates.drifting()
 
     def noise_pace(self) -> float:
         """About how often noise alone would carry an agent across the domain, in unit time."""

@@ -6,10 +6,10 @@ Each is a convex combination of Euler steps, and so keeps the bounds that those 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from firedrake import Constant
 
+from ..discrete.loops import Loops
 from ..errors import NotContracting, StepTooLarge
 from .integrator import Equation, Integrator, Measure
 
@@ -30,6 +30,7 @@ class RungeKutta(Integrator):
     def __init__(self, equations: Sequence[Equation], clock: Constant, stages: Stages) -> None:
         self.equations, self.clock, self._stages = equations, clock, stages
         self.order_in_time = len(stages)
+        self._loops = Loops("stepping/explicit.c", equations[0].comm)
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
         return self._through(self._stages, starts, time, dt)
@@ -60,7 +61,7 @@ class RungeKutta(Integrator):
             for equation, start, result in zip(equations, starts, results, strict=True):
                 values = equation.field.dat.data
                 if number > 0:
-                    _blend(start, result, weight, values)
+                    self._loops.blend(len(values), start, result, weight, values)
                 elif not in_place:
                     values[:] = result
                 entered = entered + equation.impose(values)
@@ -85,17 +86,10 @@ class ControlledRungeKutta(RungeKutta):
                 begun = equation.close_loops(start, begun)
             equation.field.dat.data_wo[:] = start
         entered = begun + self._through(SSP_RK3, starts, time, dt)
-        changes = [
-            eq.field.dat.data_ro - start for eq, start in zip(self.equations, starts, strict=True)
-        ]
-        parts = zip(changes, starts, self._two_eulers, strict=True)
-        second = measure([change - (twice - start) / 2 for change, start, twice in parts])
+        changes = [*map(np.empty_like, starts)]
+        for arrays in zip(starts, self.views, changes, self._two_eulers, strict=True):
+            self._loops.compare(len(arrays[0]), *arrays)
+        second = measure(self._two_eulers)
         # For y' = zy the change is z, this error z³/6, and that of the three stages z⁴/24.
         first = max(measure(changes), second)
         return entered, second and second * (6 * second / first) ** 0.5 / 4
-
-
-@numba.njit(cache=True)
-def _blend(start: np.ndarray, end: np.ndarray, weight: float, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = start[i] + weight * (end[i] - start[i])

@@ -174,7 +174,7 @@ class ImplicitDensity(Integrator):
         equation.check(density, self._monotone.tolerance)
         equation.field.dat.data_wo[:] = density
         if is_corrected:
-            equation.refused = (density - self._unlimited) * (equation.mass * is_limited)
+            equation.refused = is_limited * float(equation.mass @ np.abs(density - self._unlimited))
         return balance + begun
 
     def _by_fluxes(

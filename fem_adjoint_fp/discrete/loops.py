@@ -1,0 +1,102 @@
+"""Loops in C, called on arrays. They compile ten times as fast as Numba's, and load at once."""
+
+import re
+from collections.abc import Callable
+from ctypes import byref, c_char, c_double, c_long, c_void_p
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from .internals import c_library
+
+# Without contraction, the flux along an edge is exactly the opposite of that along its reverse.
+_FLAGS = (
+    "-O2",
+    "-fno-fast-math",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fopenmp-simd",
+    "-ffp-contract=off",
+)
+_NUMBERS = {"double": c_double, "long": c_long, "void": None}
+_ARRAYS = {"double": np.float64, "idx": np.uint32, "int": np.int32, "bool": np.bool_}
+_GRAPH = "long n, const idx *offsets, const idx *columns"
+_PROTOTYPE = re.compile(r"^(double|long|void) (\w+)\(([^)]*)\)", re.MULTILINE)
+
+
+class Loops:
+    """The functions of one file of the package, as attributes. Building this is collective.
+
+    A pointer takes an array of its type, or None. Where a function's parameters begin with `GRAPH`,
+    those are filled in from `graph`.
+    """
+
+    def __init__(self, path: str, comm: MPI.Comm, graph: tuple[Any, ...] = ()) -> None:
+        self._path, self._graph = path, graph
+        self._library = c_library(_source(path), _FLAGS, comm)
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        vars(self)[name] = function = self.bound(name)
+        return function
+
+    def bound(self, name: str, *first: Any) -> Callable[..., Any]:
+        """With its `first` arguments converted once, which on a small mesh saves most of a call."""
+        result, is_on_graph, converters = _prototypes(self._path)[name]
+        function, first = self._library[name], self._graph * is_on_graph + first
+        function.restype = result
+        fixed = [convert(item) for convert, item in zip(converters, first, strict=False)]
+        rest = converters[len(first) :]
+
+        def call(*arguments: Any) -> Any:
+            pairs = zip(rest, arguments, strict=True)
+            return function(*fixed, *[convert(item) for convert, item in pairs])
+
+        return call
+
+
+@cache
+def _source(path: str) -> str:
+    """With the package's headers in place, so that the compiler's cache sees a change to them."""
+    text = files("fem_adjoint_fp").joinpath(path).read_text(encoding="utf-8")
+    return re.sub(r'^#include "(.+)"', lambda found: _source(found[1]), text, flags=re.MULTILINE)
+
+
+@cache
+def _prototypes(path: str) -> dict[str, tuple[Any, bool, list[Callable[[Any], Any]]]]:
+    return {
+        name: (
+            _NUMBERS[result],
+            parameters.startswith("GRAPH"),
+            [*map(_converter, parameters.replace("GRAPH", _GRAPH).split(","))],
+        )
+        for result, name, parameters in _PROTOTYPE.findall(_source(path))
+    }
+
+
+def _converter(parameter: str) -> Callable[[Any], Any]:
+    is_read, kind = "const " in parameter, parameter.replace("const ", "").split()[0]
+    if "*" not in parameter:
+        return c_long if kind == "long" else c_double
+    dtype = np.dtype(_ARRAYS[kind])
+
+    def pointer(array: np.ndarray | None) -> Any:
+        """It keeps its array alive."""
+        if array is None:
+            return None
+        if array.dtype is dtype and array.flags.carray and array.size:
+            return byref(c_char.from_buffer(array))
+        flags = array.flags
+        if not (array.dtype == dtype and flags.c_contiguous and (is_read or flags.writeable)):
+            if not is_read:
+                raise TypeError(f"{parameter.strip()} needs a contiguous array that it may write")
+            array = np.ascontiguousarray(array, dtype)
+        address = c_void_p(array.ctypes.data)
+        vars(address)["array"] = array
+        return address
+
+    return pointer
