@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from ctypes import byref, c_char, c_double, c_long, c_void_p
+from ctypes import Structure, byref, c_char, c_double, c_long, c_void_p, cast
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -22,16 +22,30 @@ _FLAGS = (
     "-ffp-contract=off",
 )
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
-_ARRAYS = {"double": np.float64, "idx": np.uint32, "int": np.int32, "bool": np.bool_}
+_ARRAYS = {"double": "f8", "idx": "u4", "int": "i4", "bool": "?", "uint8_t": "u1"}
 _GRAPH = "long n, const idx *offsets, const idx *columns"
 _PROTOTYPE = re.compile(r"^(double|long|void) (\w+)\(([^)]*)\)", re.MULTILINE)
+_STRUCT = re.compile(r"^typedef struct \{\n([^}]*)\} (\w+);", re.MULTILINE)
+
+
+class Record(Structure):
+    """A struct of a C file. It keeps the arrays and records that it points to alive."""
+
+    declarations: dict[str, str]
+
+    def set(self, **values: Any) -> None:
+        for name, value in values.items():
+            if "*" in (declaration := self.declarations[name]):
+                target = vars(self)[f"{name}_target"] = _converter(declaration)(value)
+                value = None if target is None else cast(target, c_void_p).value
+            setattr(self, name, value)
 
 
 class Loops:
     """The functions of one file of the package, as attributes. Building this is collective.
 
-    A pointer takes an array of its type, or None. Where a function's parameters begin with `GRAPH`,
-    those are filled in from `graph`.
+    A pointer takes an array or a record of its type, or None. Where a function's parameters begin
+    with `GRAPH`, those are filled in from `graph`.
     """
 
     def __init__(self, path: str, comm: MPI.Comm, graph: tuple[Any, ...] = ()) -> None:
@@ -43,6 +57,12 @@ class Loops:
             raise AttributeError(name)
         vars(self)[name] = function = self.bound(name)
         return function
+
+    def record(self, name: str, /, **values: Any) -> Record:
+        """Fields that are not given are zero."""
+        record = _record_type(self._path, name)()
+        record.set(**values)
+        return record
 
     def bound(self, name: str, *first: Any) -> Callable[..., Any]:
         """With its `first` arguments converted once, which on a small mesh saves most of a call."""
@@ -62,8 +82,27 @@ class Loops:
 @cache
 def _source(path: str) -> str:
     """With the package's headers in place, so that the compiler's cache sees a change to them."""
-    text = files("fem_adjoint_fp").joinpath(path).read_text(encoding="utf-8")
-    return re.sub(r'^#include "(.+)"', lambda found: _source(found[1]), text, flags=re.MULTILINE)
+    included = set()
+
+    def expand(name: str) -> str:
+        if name in included:
+            return ""
+        included.add(name)
+        text = files("fem_adjoint_fp").joinpath(name).read_text(encoding="utf-8")
+        return re.sub(r'^#include "(.+)"', lambda found: expand(found[1]), text, flags=re.MULTILINE)
+
+    return expand(path)
+
+
+@cache
+def _record_type(path: str, name: str) -> type[Record]:
+    body = next(body for body, found in _STRUCT.findall(_source(path)) if found == name)
+    declarations, fields = {}, []
+    for kind, names in re.findall(r"((?:const )?\w+) ([^;]+);", body):
+        for field in names.split(", "):
+            declarations[field.lstrip("*")] = f"{kind} {field}"
+            fields.append((field.lstrip("*"), c_void_p if "*" in field else _NUMBERS[kind]))
+    return type(name, (Record,), {"_fields_": fields, "declarations": declarations})
 
 
 @cache
@@ -82,6 +121,8 @@ def _converter(parameter: str) -> Callable[[Any], Any]:
     is_read, kind = "const " in parameter, parameter.replace("const ", "").split()[0]
     if "*" not in parameter:
         return c_long if kind == "long" else c_double
+    if kind not in _ARRAYS:
+        return byref
     dtype = np.dtype(_ARRAYS[kind])
 
     def pointer(array: np.ndarray | None) -> Any:

@@ -6,17 +6,10 @@ from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere
 from ..discrete.patch import Patch
-from .front import Front, first_sweep, impose, sweep, take_slowness
-from .heap import empty_heap
-from .stencils import build_stencils, renumber
+from .stencils import Stencils
 
 # Renumbering costs about as much as this many repairs per vertex.
 _RENUMBERING_COST = 0.5
-# How often a sweep may repair one vertex. Among very obtuse cells each change comes back round to
-# its source, and settling that to the last digit at every vertex would take almost for ever.
-_REPAIRS = 8
-# How often per vertex a value may rise. Only a loop of dependences could use that up.
-_RISES = 4
 
 
 class EikonalSolver:
@@ -31,26 +24,32 @@ class EikonalSolver:
         self, V: firedrake.FunctionSpace, exit_vertices: np.ndarray, patch: Patch | None = None
     ) -> None:
         patch = patch or Patch(V)
-        self._halo = patch.halo
-        self._owned = patch.halo.numbering.owned
-        self._stencils = build_stencils(patch)
+        self._halo, self._stencils = patch.halo, Stencils(patch)
+        self._owned = owned = patch.halo.numbering.owned
         self.set_exits(exit_vertices)
-        self._ghosts = np.arange(self._owned, self._halo.size)
-        self._order = np.arange(self._halo.size)
-        self._position = np.arange(self._halo.size)
-        self._front = Front(
-            slowness=np.empty(self._halo.size),
-            u=np.empty(self._halo.size),
-            stale=np.zeros(self._owned, dtype=bool),
-            changed=empty_heap(self._owned),
-            repairs_left=np.empty(self._owned, dtype=np.uint8),
-            rises_left=np.zeros(1, dtype=int),
+        loops, local = self._stencils.loops, self._halo.size
+        self._order, self._position = np.tile(np.arange(local, dtype=np.uint32), (2, 1))
+        self._ghosts, self._u = self._order[owned:].copy(), np.empty(local)
+        vertices, slots = np.zeros((2, owned + 1), dtype=np.uint32)
+        front = loops.record(
+            "Front",
+            stencils=self._stencils.record,
+            changed=loops.record("Heap", keys=np.zeros(owned + 1), vertices=vertices, slots=slots),
+            slowness=np.empty(local),
+            u=self._u,
+            stale=np.zeros(owned, dtype=bool),
+            repairs_left=np.empty(owned, dtype=np.uint8),
         )
-        self._is_ordered = False
-        self._repairs = 0
+        self._begin = loops.bound("begin", front, local, self._order)
+        self._impose = loops.bound("impose", front, self._position)
+        self._first_sweep = self._sweep = loops.bound("sweep", front)
+        self._ordered_sweep = loops.bound("first_sweep", front)
+        self._finish = loops.bound("finish", front, self._position)
+        self._patience = self._repairs = 0
 
     def set_exits(self, exit_vertices: np.ndarray) -> None:
-        self._exits = np.flatnonzero(self._per_vertex("exit_vertices", exit_vertices, bool))
+        marks = self._per_vertex("exit_vertices", exit_vertices, bool)
+        self._exits = np.flatnonzero(marks).astype(np.uint32)
 
     @PETSc.Log.EventDecorator("fem_adjoint_fp.eikonal")
     def solve(self, slowness: np.ndarray) -> np.ndarray:
@@ -62,34 +61,29 @@ class EikonalSolver:
         comm = self._halo.numbering.comm
         if self._repairs > _RENUMBERING_COST * self._owned:
             self._renumber()
-        front, local = self._front, self._halo.extend(slowness)
-        if anywhere(comm, not take_slowness(front, local, self._order)):
+        if anywhere(comm, not self._begin(self._halo.extend(slowness))):
             raise ValueError(
                 "The slowness is zero, negative or NaN at some vertex. It is 1 / speed, so make "
                 "it positive everywhere, and inf where the way is blocked."
             )
-        front.u.fill(np.inf)
-        front.rises_left[0] = _RISES * self._owned
-        impose(self._stencils, front, self._position[self._exits], np.zeros(len(self._exits)))
-        patience = self._owned if self._is_ordered else 0
-        advance = first_sweep if self._is_ordered else sweep
+        self._impose(len(self._exits), self._exits, None)
+        u, sweep = np.empty(self._owned), self._first_sweep
         while True:
-            front.repairs_left.fill(_REPAIRS)
-            self._repairs += advance(self._stencils, front, patience)
-            advance = sweep
+            self._repairs += sweep(self._patience)
+            sweep = self._sweep
             if comm.size > 1:
-                ghost_values = self._halo.ghost_values(front.u, self._position)
-                impose(self._stencils, front, self._ghosts, ghost_values)
-            if not anywhere(comm, front.stale):
-                return front.u.take(self._position[: self._owned], mode="clip")
+                values = self._halo.ghost_values(self._u, self._position)
+                self._impose(len(values), self._ghosts, values)
+            if not anywhere(comm, bool(self._finish(u))):
+                return u
 
     def _renumber(self) -> None:
         """Number the owned vertices by the last solution."""
-        order = np.concatenate([np.argsort(self._front.u[: self._owned]), self._ghosts])
-        renumber(self._stencils, order)
-        self._order = self._order[order]
+        order = np.concatenate([np.argsort(self._u[: self._owned]), self._ghosts])
+        self._stencils.renumber(order)
+        self._order[:] = self._order[order]
         self._position[self._order] = np.arange(len(order))
-        self._is_ordered, self._repairs = True, 0
+        self._first_sweep, self._patience, self._repairs = self._ordered_sweep, self._owned, 0
 
     def _per_vertex(self, name: str, values: np.ndarray, dtype: type) -> np.ndarray:
         values = np.asarray(values, dtype=dtype)

@@ -38,8 +38,7 @@ import fem_adjoint_fp as fp
 from fem_adjoint_fp.boundary import boundary_vertices
 from fem_adjoint_fp.discrete.patch import Patch
 from fem_adjoint_fp.eikonal import EikonalSolver
-from fem_adjoint_fp.eikonal.hopf_lax import across, update
-from fem_adjoint_fp.eikonal.stencils import build_stencils
+from fem_adjoint_fp.eikonal.stencils import Stencils
 from fem_adjoint_fp.meshing import mesh_from_geo
 
 OBSTACLE = """
@@ -192,13 +191,15 @@ def test_earlier_solves_do_not_reach_even_the_last_digit():
 
 def test_four_triangles_at_once_offer_what_each_does_alone():
     V = jittered_square(0.2, amount=0.35)
-    stencils, slowness = build_stencils(Patch(V)), rough(points(V))
+    stencils, slowness = Stencils(Patch(V)), rough(points(V))
     u = np.where(np.arange(V.dim()) % 5, points(V) @ [1, 0.4], np.inf)
     for vertex, rows in enumerate(pairwise(stencils.row_starts)):
-        facets, metrics = stencils.facets[slice(*rows)], stencils.metrics[slice(*rows)]
-        edges = (slowness[vertex] + slowness[facets]) / 2
-        alone = min(map(across, u[facets], edges, metrics))
-        assert update(stencils, slowness, u, vertex) == alone
+        loops, record = stencils.loops, stencils.record
+        alone = min(
+            loops.across(record, row, u[facet], (slowness[vertex] + slowness[facet]) / 2)
+            for row, facet in zip(range(*rows), stencils.facets[slice(*rows)], strict=True)
+        )
+        assert loops.update(record, slowness, u, vertex) == alone
 
 
 def test_bad_input_is_named():
