@@ -14,7 +14,7 @@ from ..discrete.parallel import total
 from ..equations.density import MassBudget
 from .counters import Counters
 from .demand_supply import DemandSupply
-from .equation import CrowdEquation, blend
+from .equation import CrowdEquation
 from .layout import Layout, arrivals, is_open, waiting_share, will_open
 from .openings import Openings, opening_facets
 from .placement import Floor
@@ -154,7 +154,7 @@ class BuildingEquation(CrowdEquation):
         if self._layout["counters"]:
             from_outside = ways_in.at_vertices(entering) - self.doors.at_vertices(leaving)
             flows[budget.counters] = self._counters.flows(from_outside)
-        blend(start, weight, dt, self.mass, inflow, density)
+        self.transport.move(density, dt, start, weight)
         return flows
 
     def _with_a_way_out(self, density: np.ndarray) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function, VectorFunctionSpace
 
-from ..discrete.compiled import kernel
 from ..discrete.parallel import anywhere, largest
 from ..discrete.patch import Patch
 from ..discrete.space import Integral, vertex_integral
@@ -77,7 +76,8 @@ class CrowdEquation(DensityEquation):
             raise StepTooLarge(dt, self.safe_step)
 
     def is_in_range(self, density: np.ndarray) -> bool:
-        return not anywhere(self.comm, _count_outside(density, self.law.max_density) > 0)
+        count_outside = self.transport.geometry.loops.count_outside
+        return not anywhere(self.comm, count_outside(len(density), density, self.max_density) > 0)
 
     def check(self, density: np.ndarray, tolerance: float = ROUND_OFF) -> None:
         if not self.is_in_range(density):
@@ -88,8 +88,8 @@ class CrowdEquation(DensityEquation):
 
         Returns the flow into the room through each exit.
         """
-        inflow, leaving = self._flows(density)
-        blend(start, weight, dt, self.mass, inflow, density)
+        _, leaving = self._flows(density)
+        self.transport.move(density, dt, start, weight)
         return -self.doors.sums(leaving)
 
     def rate(self, density: np.ndarray, rates: object = None) -> np.ndarray:
@@ -146,25 +146,3 @@ class CrowdEquation(DensityEquation):
 
     def _slowness(self) -> np.ndarray:
         return self.law.slowness(self.values)
-
-
-@kernel
-def _count_outside(density: np.ndarray, max_density: float) -> int:
-    count = 0
-    for i in range(len(density)):
-        count += not (density[i] >= 0) & (density[i] <= max_density)
-    return count
-
-
-@kernel
-def blend(
-    start: np.ndarray,
-    weight: float,
-    dt: float,
-    mass: np.ndarray,
-    inflow: np.ndarray,
-    density: np.ndarray,
-) -> None:
-    for i in range(len(density)):
-        end = density[i] + dt / mass[i] * inflow[i]
-        density[i] = end if weight == 1 else start[i] + weight * (end - start[i])

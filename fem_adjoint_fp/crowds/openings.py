@@ -42,7 +42,8 @@ class Openings:
             part.measure if pace is None else part.integral(lambda _: pace)() for part in facets
         ]
         table = np.reshape(widths, (self.count, self._size))
-        self.owners, self.vertices = np.nonzero(table)
+        self.owners, vertices = np.nonzero(table)
+        self.vertices = vertices.astype(np.uint32)
         self.widths = table[self.owners, self.vertices]
 
     def sums(self, values: np.ndarray) -> np.ndarray:

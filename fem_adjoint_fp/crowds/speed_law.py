@@ -1,9 +1,8 @@
 """A crowd's speed by its density, and its demand and supply (Daganzo, 1994; Lebacque, 1996)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import numba
 import numpy as np
 from firedrake import COMM_SELF, Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
@@ -12,7 +11,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..coefficients import as_scalar
-from ..discrete.compiled import INDEX, kernel
+from ..discrete.loops import Loops
 from ..discrete.watch import Watch, data_in
 from .sampled_formula import sample
 
@@ -20,7 +19,6 @@ from .sampled_formula import sample
 _INTERVALS = 2**14
 # Fractions of max_density. The first stands for 0, where a law such as Weidmann's divides by zero.
 _EMPTY, _NEARLY_EMPTY = 1e-30, 1e-15
-_NOBODY = 1e-150  # Lower densities are read as this one, by which a flux can still be divided.
 _ROUND_OFF = 1e-9
 # No wave may be this much faster than the walkers, since it shortens the step as much.
 _FASTEST_WAVE = 1e3
@@ -28,26 +26,11 @@ _FASTEST_WAVE = 1e3
 _SLOWEST = 1e6
 
 
-class Table(NamedTuple):
-    """The law, for compiled code.
-
-    Attributes:
-        speeds: Counted from the jam, so that the speed is exactly 0 there and accurate beside it.
-        critical_density: Where the flux ρ·speed has its peak.
-        capacity: That peak.
-    """
-
-    speeds: np.ndarray
-    max_density: float
-    intervals_per_density: float
-    critical_density: float
-    capacity: float
-
-
 class SpeedLaw:
     """`speed(rho)`, checked and tabulated. `refresh` follows the `constants` in it.
 
     Attributes:
+        table: That of speed_law.c, with the `critical_density` and the `capacity`.
         tip, tip_constant: Half the least slowness, below which |p| is round.
         forward_wave: The steepest rise of ρ·speed, which is the fastest wave along the walkers.
         backward_wave: Its steepest fall, which is the fastest wave against them.
@@ -60,7 +43,7 @@ class SpeedLaw:
         self._densities = np.linspace(0, max_density, _INTERVALS + 1)
         self._samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
         self._samples[0] = _EMPTY * max_density
-        self._rho = Function(V)
+        self._rho, self._loops = Function(V), Loops("crowds/transport.c", V.mesh().comm)
         self._formula = _formula(speed, self._rho)
         self.constants = tuple(item for item in data_in(self._formula) if item is not self._rho)
         self._watch = Watch(COMM_SELF, *self.constants)
@@ -71,20 +54,25 @@ class SpeedLaw:
 
     def within_range(self, density: np.ndarray) -> np.ndarray:
         """Where the law is read for `density`, which round-off may have left just out of range."""
-        return _all_within_range(self.max_density, density)
+        return self._at_each(self._loops.within_range, density)
 
     def speed(self, density: np.ndarray) -> np.ndarray:
-        return _speeds(self.table, density)
+        return self._at_each(self._loops.speed, density)
 
     def slowness(self, density: np.ndarray) -> np.ndarray:
         """1 / speed, kept finite."""
-        return _slownesses(self.table, density)
+        return self._at_each(self._loops.slowness, density, self._slowest)
 
     def demand(self, density: np.ndarray) -> np.ndarray:
-        return _demands_or_supplies(self.table, density, True)
+        return self._at_each(self._loops.demand, density)
 
     def supply(self, density: np.ndarray) -> np.ndarray:
-        return _demands_or_supplies(self.table, density, False)
+        return self._at_each(self._loops.supply, density)
+
+    def _at_each(self, loop: Callable[..., None], density: np.ndarray, *more: float) -> np.ndarray:
+        result = np.empty(len(density))
+        loop(self.table, len(result), density, result, *more)
+        return result
 
     def _tabulate(self) -> None:
         sampled = sample(self._formula, self._rho, self._samples)
@@ -98,14 +86,15 @@ class SpeedLaw:
         )
         fluxes = densities * speeds
         _check_flux(densities, fluxes, np.abs(waves).max(axis=0) / speeds.max())
-        self.table = Table(
+        self.table = self._loops.record(
+            "Table",
             speeds=np.append(speeds[::-1], speeds[0]),  # one more, to end the last interval
             max_density=self.max_density,
             intervals_per_density=_INTERVALS / self.max_density,
             critical_density=float(densities[fluxes.argmax()]),
             capacity=float(fluxes.max()),
         )
-        self.tip = float(0.5 / speeds.max())
+        self.tip, self._slowest = float(0.5 / speeds.max()), float(speeds[0] / _SLOWEST)
         self.tip_constant.assign(self.tip)
         self.forward_wave, self.backward_wave = float(waves.max()), float(-waves.min())
 
@@ -169,73 +158,3 @@ def _check_flux(densities: np.ndarray, fluxes: np.ndarray, relative_waves: np.nd
             f"the flux rho * speed must have one peak, but has a valley at the density "
             f"{densities[(rim - fluxes).argmax()]:.4g}; use a law whose flux rises and then falls"
         )
-
-
-@kernel
-def demand_or_supply(table: Table, density: float, is_demand: bool) -> float:
-    """The flux that can leave a place, or the flux that can enter it.
-
-    The demand is ρ·speed up to the critical density and the capacity beyond; the supply is the
-    capacity up to there and ρ·speed beyond.
-    """
-    critical = table.critical_density
-    density = min(density, critical) if is_demand else max(density, critical)
-    return min(density * _speed(table, density), table.capacity)
-
-
-@kernel
-def godunov_flux(table: Table, upstream: float, downstream: float) -> float:
-    """The lesser of the demand and the supply, of which at least one is mostly the capacity."""
-    flux = table.capacity
-    if upstream < table.critical_density:
-        flux = min(flux, upstream * _speed(table, upstream))
-    if downstream > table.critical_density:
-        flux = min(flux, downstream * _speed(table, downstream))
-    return flux
-
-
-@kernel
-def _speed(table: Table, density: float) -> float:
-    gap = max(table.max_density - density, 0.0) * table.intervals_per_density
-    whole = INDEX(gap)
-    denser, lighter = table.speeds[whole], table.speeds[whole + INDEX(1)]
-    return denser + (gap - whole) * (lighter - denser)
-
-
-@kernel
-def within_range(max_density: float, density: float) -> float:
-    least = _NOBODY * max_density
-    return min(density, max_density) if density > least else least  # so NaN cannot index the table
-
-
-@numba.njit(cache=True)
-def _all_within_range(max_density: float, densities: np.ndarray) -> np.ndarray:
-    within = np.empty(len(densities))
-    for i, density in enumerate(densities):
-        within[i] = within_range(max_density, density)
-    return within
-
-
-@numba.njit(cache=True)
-def _speeds(table: Table, densities: np.ndarray) -> np.ndarray:
-    speeds = np.empty(len(densities))
-    for i, density in enumerate(densities):
-        speeds[i] = _speed(table, within_range(table.max_density, density))
-    return speeds
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _slownesses(table: Table, densities: np.ndarray) -> np.ndarray:
-    slownesses, least = np.empty(len(densities)), table.speeds[-1] / _SLOWEST
-    for i in range(len(densities)):
-        speed = _speed(table, within_range(table.max_density, densities[i]))
-        slownesses[i] = 1 / max(speed, least)
-    return slownesses
-
-
-@numba.njit(cache=True)
-def _demands_or_supplies(table: Table, densities: np.ndarray, is_demand: bool) -> np.ndarray:
-    fluxes = np.empty(len(densities))
-    for i, density in enumerate(densities):
-        fluxes[i] = demand_or_supply(table, within_range(table.max_density, density), is_demand)
-    return fluxes

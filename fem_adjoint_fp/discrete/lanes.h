@@ -3,7 +3,6 @@
 #include "discrete/loops.h"
 
 #define WIDTH 4
-#define INLINE static inline __attribute__((always_inline))
 
 typedef double Lanes __attribute__((vector_size(8 * WIDTH)));
 typedef int64_t Flags __attribute__((vector_size(8 * WIDTH)));

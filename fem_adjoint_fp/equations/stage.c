@@ -59,7 +59,7 @@ long predict(GRAPH, const double *mass, const double *incoming, const double *le
 typedef struct { double gains, losses, low, high; } Row;
 
 /* The mass that each edge would move, with one term of the consistent mass matrix's inverse. */
-static inline __attribute__((always_inline)) Row
+INLINE Row
 survey(const idx *offsets, const idx *columns, const Node *node, const double *extra_in,
        const double *extra_out, const double *coupling, double dt, long i, double *moved) {
     Node here = node[i];
@@ -77,7 +77,7 @@ survey(const idx *offsets, const idx *columns, const Node *node, const double *e
 }
 
 /* `slack` widens the range of the neighbours, within that of a density. */
-static inline __attribute__((always_inline)) bool
+INLINE bool
 set_shares(Row *row, const double *slack, double ceiling, bool held, double mass, double value,
            long i, double *shares) {
     if (slack) row->low += slack[2 * i], row->high += slack[2 * i + 1];
