@@ -114,7 +114,11 @@ def rows():
     most, end, seconds = np.mean([before, median_command()], axis=0).tolist()
     yield "The command, with its defaults and all its files", most, end, "", seconds, 1.0
     for dt, run in zip(STEPS, peer, strict=True):
-        yield f"JuPedSim, steps of {dt} s{' (its default)' * (dt == STEPS[0])}", *run, run[3] / seconds
+        yield (
+            f"JuPedSim, steps of {dt} s{' (its default)' * (dt == STEPS[0])}",
+            *run,
+            run[3] / seconds,
+        )
     bare = processor_seconds("-c", "import gc; gc.disable(); import firedrake; gc.freeze()")
     yield "Importing Firedrake alone", "", "", "", bare, bare / seconds
     most, end, larger = by_the_command(rooms=10)

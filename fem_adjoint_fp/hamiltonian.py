@@ -51,18 +51,21 @@ class Hamiltonian:
                 "the Hamiltonian takes a derivative of p, and so a second one of u; give the "
                 "term -div(ε Du) as the Generator's viscosity"
             )
-        self._value = map_integrand_dags(
-            _ShiftRoots(), inside_cells(self._as_written, mesh, [self._p, rho])
-        )
-        self._gradient = self._differentiate(self._value)
-        self.depends_on_density = rho is not None and _mentions(self._gradient, rho)
-        self.is_linear = not _mentions(self._gradient, self._p)
+        self._mesh, self._rho = mesh, rho
+
+    @cached_property
+    def depends_on_density(self) -> bool:
+        return self._rho is not None and _mentions(self._gradient, self._rho)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return not _mentions(self._gradient, self._p)
 
     @property
     def is_quadratic(self) -> bool:
         return self.is_linear or not _mentions(self._hessian, self._p)
 
-    @property
+    @cached_property
     def is_drift(self) -> bool:
         """Whether H is D_pH·p, with no other term."""
         return self.is_linear and isinstance(self(ufl.zero(len(self._p))), ufl.classes.Zero)
@@ -86,11 +89,19 @@ class Hamiltonian:
     def warn_if_unseen(self) -> None:
         if is_polynomial(self._as_written):
             return
-        mesh = self._p.function_space().mesh()
         drift = self._differentiate(map_integrand_dags(_ShiftRoots(), self._as_written))
         drift = ufl.replace(drift, {self._p: Constant(np.zeros(len(self._p)))})
         if not is_polynomial(drift):
-            warn_if_unseen(ufl.sqrt(ufl.dot(drift, drift)), mesh, "drift")
+            warn_if_unseen(ufl.sqrt(ufl.dot(drift, drift)), self._mesh, "drift")
+
+    @cached_property
+    def _value(self) -> Expr:
+        inside = inside_cells(self._as_written, self._mesh, [self._p, self._rho])
+        return map_integrand_dags(_ShiftRoots(), inside)
+
+    @cached_property
+    def _gradient(self) -> Expr:
+        return self._differentiate(self._value)
 
     @cached_property
     def _hessian(self) -> Expr:

@@ -8,7 +8,7 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
 from .discrete.cells import cell_corners
-from .discrete.space import cell_vertices, require_p1, vertex_integral
+from .discrete.space import cell_vertices, lumped_mass, require_p1, vertex_integral
 from .weight import checked_weight
 
 _SLACK = 1e-6  # of a cell, by which a point on the boundary may lie outside
@@ -35,7 +35,7 @@ def point_mass(V: Space, point: Any, mass: float = 1, *, weight: Any = 1) -> Fun
     if not isinstance(mass, Real) or not 0 <= float(mass) < np.inf:
         raise ValueError(f"mass must be a number that is not negative, not {mass!r}")
     checked = checked_weight(weight, V)
-    volumes = vertex_integral(1.0 if checked is None else checked.lumped, V)()
+    volumes = lumped_mass(V) if checked is None else vertex_integral(checked.lumped, V)()
     rho = Function(V, name="density")
     rho.dat.data_wo[:] = mass * point_shares(V, point) / volumes
     return rho

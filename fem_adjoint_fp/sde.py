@@ -32,7 +32,7 @@ def drift_hamiltonian(drift: Any) -> Callable[..., Expr]:
             )
         return -ufl.dot(velocity, p)
 
-    return hamiltonian
+    return hamiltonian if _is_function(drift) else lambda x, p: hamiltonian(x, p)
 
 
 def half_covariance(sigma: Any) -> Callable[..., Expr]:
@@ -50,7 +50,7 @@ def half_covariance(sigma: Any) -> Callable[..., Expr]:
             )
         return noise * noise.T / 2
 
-    return viscosity
+    return viscosity if _is_function(sigma) else lambda x: viscosity(x)
 
 
 def continuous(viscosity: Expr, mesh: MeshGeometry, rho: Function | None) -> Expr:
@@ -58,6 +58,8 @@ def continuous(viscosity: Expr, mesh: MeshGeometry, rho: Function | None) -> Exp
 
     There ερ is continuous. The harmonic mean at each vertex gives it the mass of both sides.
     """
+    if isinstance(viscosity, Constant):
+        return viscosity
     expanded = expand_derivatives(viscosity)
     fields = [item for item in data_in(expanded) if isinstance(item, Function)]
     is_broken = any(
@@ -85,12 +87,17 @@ def continuous(viscosity: Expr, mesh: MeshGeometry, rho: Function | None) -> Exp
     return derived(W, viscosity, compute, pull)
 
 
+def _is_function(value: Any) -> bool:
+    """Only one of these can declare `t` or `rho`, whose stand-ins take time to build."""
+    return callable(value) and not isinstance(value, Expr)
+
+
 def _is_zero(value: Any) -> bool:
     return isinstance(value, Real) and value == 0
 
 
 def _as_ufl(value: Any, name: str, x: Expr, t: Expr | None, rho: Expr | None) -> Expr:
-    if callable(value) and not isinstance(value, Expr):
+    if _is_function(value):
         value = call_by_name(value, name, x=x, t=t, rho=rho)
     if isinstance(value, Real):
         return ufl.zero() if value == 0 else Constant(value)

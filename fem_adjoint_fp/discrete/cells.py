@@ -13,6 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from .internals import corner_weights
+from .loops import Loops
 
 
 def edge_ends(dimension: int) -> np.ndarray:
@@ -73,9 +74,11 @@ def node_values(field: Function) -> np.ndarray:
     return field.dat.data_ro_with_halos.reshape(-1, *field.ufl_shape)
 
 
-def cell_corners(mesh: MeshGeometry) -> np.ndarray:
+def cell_corners(mesh: MeshGeometry, which: np.ndarray | slice = slice(None)) -> np.ndarray:
     """The coordinates of each corner of each owned cell; no cell spans a periodic seam."""
-    nodes = node_values(mesh.coordinates).take(mesh.coordinates.cell_node_map().values, axis=0)
+    nodes = node_values(mesh.coordinates).take(
+        mesh.coordinates.cell_node_map().values[which], axis=0
+    )
     weights = corner_weights(mesh)
     return nodes if weights is None else weights @ nodes
 
@@ -86,6 +89,17 @@ def corner_table(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     if corner_weights(mesh) is None:
         return nodes, node_values(mesh.coordinates)
     return np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape), cell_corners(mesh)
+
+
+def measure_cells(
+    mesh: MeshGeometry, order: np.ndarray | slice = slice(None), stiffness: np.ndarray | None = None
+) -> np.ndarray:
+    """The volumes of the owned cells in `order`. `stiffness` receives ∫ Dφ_i·Dφ_j for each edge."""
+    nodes, points = corner_table(mesh)
+    volumes, shape = np.empty(len(nodes)), (mesh.topological_dimension, mesh.geometric_dimension)
+    loops = Loops("discrete/graph.c", mesh.comm)
+    loops.measure_cells(len(nodes), *shape, nodes[order], points, volumes, stiffness)
+    return volumes
 
 
 def cell_edge_vectors(mesh: MeshGeometry) -> np.ndarray:

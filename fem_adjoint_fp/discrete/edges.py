@@ -40,8 +40,8 @@ class Edges:
             self.dx = WeightedMeasure(self.dx, weight.lumped)
         self.dimension = dimension = self.mesh.topological_dimension
         # Pairs are ordered like the data of a Function in `cell_space`, so that needs no copy.
-        self._cell_order = cells.dg0_order(self.mesh)
-        vertices = cell_vertices(V, np.int32)[self._cell_order]
+        self.cell_order = cells.dg0_order(self.mesh)
+        vertices = cell_vertices(V, np.int32)[self.cell_order]
         starts = np.repeat(vertices, dimension, axis=1).ravel()
         ends = np.take(vertices, cells.edge_ends(dimension), axis=1).ravel()
         self.cell_pairs = len(starts)
@@ -76,19 +76,22 @@ class Edges:
         if not bilinear.arguments():  # its integrand is 0
             return Collector(self.graph, lambda: np.zeros(self.cell_pairs))
         test, trial = bilinear.arguments()
-        hats = cells.hat_functions(self.mesh)
-        entries = [
-            ufl.replace(bilinear, {trial: hat, test: self.entry_selector(j)})
-            for j, hat in enumerate(hats)
-        ]
-        return self.collector(sum(entries[1:], entries[0]))
+        _, hats = self._slots_and_hats
+        selectors = [self.entry_selector(j) for j in range(len(hats))]
+        integrals = []
+        for integral in bilinear.integrals():
+            entries = [
+                ufl.replace(integral.integrand(), {trial: hat, test: selector})
+                for hat, selector in zip(hats, selectors, strict=True)
+            ]
+            integrals.append(integral.reconstruct(sum(entries[1:], entries[0])))
+        return self.collector(ufl.Form(integrals))
 
     def entry_selector(self, j: int) -> Expr:
         """A test function that files a form's value for hat i under the edge from i to j."""
-        slots = TestFunction(self.cell_space)
-        hats = cells.hat_functions(self.mesh)
-        ends = cells.edge_ends(self.dimension)
-        return sum(slots[int(i), int(m)] * hats[i] for i, m in np.argwhere(ends == j))
+        (slots, hats), ends = self._slots_and_hats, cells.edge_ends(self.dimension)
+        terms = [slots[int(i), int(m)] * hats[i] for i, m in np.argwhere(ends == j)]
+        return sum(terms[1:], terms[0])
 
     def collector(self, form: ufl.Form) -> "Collector":
         """A function that assembles a 1-form on `cell_space` and sums it over each edge."""
@@ -122,7 +125,7 @@ class Edges:
 
     def cell_edge_vectors(self) -> np.ndarray:
         """`cells.cell_edge_vectors`, in the order of the pairs."""
-        return cells.cell_edge_vectors(self.mesh).take(self._cell_order, axis=0)
+        return cells.cell_edge_vectors(self.mesh).take(self.cell_order, axis=0)
 
     @cached_property
     def vectors(self) -> np.ndarray:
@@ -145,23 +148,20 @@ class Edges:
         if self.is_weighted or "consistent_mass" in vars(self):
             return self.consistent_mass
         d, graph = self.dimension, self.graph
-        entries = graph.collect(self._measure_cells(None) / ((d + 1) * (d + 2)), d * (d + 1))
+        volumes = cells.measure_cells(self.mesh, self.cell_order)
+        entries = graph.collect(volumes / ((d + 1) * (d + 2)), d * (d + 1))
         # Ranks add the cells around an edge in different orders.
         return entries if self.comm.size == 1 else (entries + graph.reversed(entries)) / 2
 
     def laplacian(self) -> np.ndarray:
         """∫ Dφ_i·Dφ_j dx with no weight, for each pair in each cell. It needs no form."""
         entries = np.empty(self.cell_pairs)
-        self._measure_cells(entries)
+        cells.measure_cells(self.mesh, self.cell_order, entries)
         return entries
 
-    def _measure_cells(self, stiffness: np.ndarray | None) -> np.ndarray:
-        """Returns their volumes."""
-        nodes, points = cells.corner_table(self.mesh)
-        volumes, shape = np.empty(len(nodes)), (self.dimension, self.mesh.geometric_dimension)
-        nodes = nodes[self._cell_order]
-        self.graph.passes.measure_cells(len(nodes), *shape, nodes, points, volumes, stiffness)
-        return volumes
+    @cached_property
+    def _slots_and_hats(self) -> tuple[Expr, list[Expr]]:
+        return TestFunction(self.cell_space), cells.hat_functions(self.mesh)
 
     @cached_property
     def _cells_around(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from math import factorial
 
 import numpy as np
 import ufl
@@ -11,7 +12,7 @@ from ufl.core.expr import Expr
 
 from . import cells
 from .internals import facet_sides
-from .parallel import Numbering, Route
+from .parallel import Numbering, summed_by_owner
 from .space import Integral, cell_vertices, vertex_integral
 
 
@@ -75,7 +76,7 @@ class Facets:
     @cached_property
     def measure(self) -> np.ndarray:
         """The length or area that belongs to each vertex."""
-        return self.integral(lambda _: ufl.as_ufl(1.0))().copy()
+        return self._sums(lambda normals: np.linalg.norm(normals, axis=1, keepdims=True))[:, 0]
 
     @cached_property
     def vertices(self) -> np.ndarray:
@@ -83,32 +84,27 @@ class Facets:
         is_on = self.shares > 0
         numbers = cell_vertices(self.V)[is_on.sum(axis=1, keepdims=True) > is_on]
         numbering = Numbering(self.V.mesh().comm, self.V.dof_dset.size)
-        marks = np.zeros(numbering.owned, dtype=bool)
-        marks[Route(numbering.comm, numbering.owner(numbers)).send(numbers) - numbering.start] = (
-            True
-        )
-        return marks
+        return summed_by_owner(numbering, numbers, np.ones(len(numbers))) > 0
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""
+        sums = self._sums(lambda normals: normals)
+        lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+        has_normal = lengths > 1e-8 * self.measure[:, None]
+        return np.divide(sums, lengths, out=np.zeros_like(sums), where=has_normal)
+
+    def _sums(self, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Of `terms` of the normals around each vertex, each as long as its share of the facet."""
         mesh, (cell, opposite) = self.V.mesh(), np.nonzero(self.shares)
         count = self.shares.shape[1]
         places = (opposite[:, None] + np.arange(count)) % count  # with the opposite vertex first
-        corners = cells.cell_corners(mesh)[cell[:, None], places]
+        corners = np.take_along_axis(cells.cell_corners(mesh, cell), places[:, :, None], axis=1)
+        # A box has (d - 1)! simplices, of d corners each.
         normals = _outward_normals(corners) * self.shares[cell, opposite, None]
-        terms = np.column_stack([normals, np.linalg.norm(normals, axis=1)])
-
+        columns = terms(normals / factorial(count - 1)).repeat(count - 1, axis=0).T
         numbers = cell_vertices(self.V)[cell[:, None], places[:, 1:]].ravel()
         numbering = Numbering(mesh.comm, self.V.dof_dset.size)
-        route = Route(mesh.comm, numbering.owner(numbers))
-        rows, which = np.unique(route.send(numbers) - numbering.start, return_inverse=True)
-        sums = np.zeros((len(rows), terms.shape[1]))
-        np.add.at(sums, which, route.send(terms.repeat(count - 1, axis=0)))
-        lengths = np.linalg.norm(sums[:, :-1], axis=1)
-        has_normal = lengths > 1e-8 * sums[:, -1]
-        result = np.zeros((numbering.owned, mesh.geometric_dimension))
-        result[rows[has_normal]] = sums[has_normal, :-1] / lengths[has_normal, None]
-        return result
+        return np.column_stack([summed_by_owner(numbering, numbers, part) for part in columns])
 
     @cached_property
     def _shares(self) -> Function:
@@ -119,7 +115,7 @@ class Facets:
 
 
 def _outward_normals(corners: np.ndarray) -> np.ndarray:
-    """Of the facet opposite each cell's first corner, with lengths in proportion to its measure."""
+    """Of the facet opposite each cell's first corner, as long as the box on its sides is large."""
     sides = [corners[:, k] - corners[:, 1] for k in range(2, corners.shape[1])]
     units: list[np.ndarray] = []
     measures = length = np.ones((len(corners), 1))

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -84,9 +84,13 @@ def given_nodes(bc: DirichletBC) -> np.ndarray | None:
 
 def corner_weights(mesh: MeshGeometry) -> np.ndarray | None:
     """Row i gives corner i of a cell from its coordinates' nodes; None if those are the corners."""
-    element = mesh.coordinates.function_space().finat_element.fiat_equivalent
+    return _corner_weights(mesh.coordinates.function_space().finat_element.fiat_equivalent)
+
+
+@lru_cache(maxsize=16)
+def _corner_weights(element: Any) -> np.ndarray | None:
     corners = element.get_reference_element().get_vertices()
-    weights = element.tabulate(0, corners)[(0,) * mesh.topological_dimension].T
+    weights = element.tabulate(0, corners)[(0,) * (len(corners) - 1)].T
     return None if np.allclose(weights, np.eye(len(corners))) else weights
 
 

@@ -1,9 +1,10 @@
 """Loops in C, called on arrays. They compile ten times as fast as Numba's, and load at once."""
 
+import operator
 import re
 from collections.abc import Callable
 from ctypes import Structure, byref, c_char, c_double, c_long, c_void_p, cast
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from typing import Any
 
@@ -21,6 +22,7 @@ _FLAGS = (
     "-fopenmp-simd",
     "-ffp-contract=off",
 )
+_SMALL = 5000
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
 _ARRAYS = {"double": "f8", "idx": "u4", "int": "i4", "bool": "?", "uint8_t": "u1"}
 _GRAPH = "long n, const idx *offsets, const idx *columns"
@@ -70,11 +72,12 @@ class Loops:
         function, first = self._library[name], self._graph * is_on_graph + first
         function.restype = result
         fixed = [convert(item) for convert, item in zip(converters, first, strict=False)]
-        rest = converters[len(first) :]
+        start, rest = partial(function, *fixed), converters[len(first) :]
 
         def call(*arguments: Any) -> Any:
-            pairs = zip(rest, arguments, strict=True)
-            return function(*fixed, *[convert(item) for convert, item in pairs])
+            if len(arguments) != len(rest):
+                raise TypeError(f"{name} takes {len(rest)} arguments, not {len(arguments)}")
+            return start(*map(operator.call, rest, arguments))
 
         return call
 
@@ -125,19 +128,26 @@ def _converter(parameter: str) -> Callable[[Any], Any]:
         return byref
     dtype = np.dtype(_ARRAYS[kind])
 
+    last: tuple[Any, Any] = None, None  # A small read-only view is slow to give its address.
+
     def pointer(array: np.ndarray | None) -> Any:
         """It keeps its array alive."""
+        nonlocal last
         if array is None:
             return None
+        if array is last[0]:
+            return last[1]
         if array.dtype is dtype and array.flags.carray and array.size:
             return byref(c_char.from_buffer(array))
         flags = array.flags
         if not (array.dtype == dtype and flags.c_contiguous and (is_read or flags.writeable)):
             if not is_read:
                 raise TypeError(f"{parameter.strip()} needs a contiguous array that it may write")
-            array = np.ascontiguousarray(array, dtype)
+            return pointer(np.array(array, dtype, order="C"))
         address = c_void_p(array.ctypes.data)
         vars(address)["array"] = array
+        if array.size < _SMALL:
+            last = array, address
         return address
 
     return pointer

@@ -43,7 +43,7 @@ class Numbering:
     def __init__(self, comm: MPI.Comm, owned: int) -> None:
         self.comm = comm
         self.owned = owned
-        self._starts = np.cumsum([0, *comm.allgather(owned)])
+        self._starts = np.cumsum([0, *(comm.allgather(owned) if comm.size > 1 else [owned])])
         self.start = int(self._starts[comm.rank])
         self.total = int(self._starts[-1])
 
@@ -88,6 +88,14 @@ class Halo:
         """Overwrite the ghosts of a local array with their owners' values."""
         if self.numbering.comm.size > 1:
             local[self.numbering.owned :] = self.ghost_values(local)
+
+
+def summed_by_owner(numbering: Numbering, numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each owned item, the sum of the `values` that any rank has for its global number."""
+    if numbering.comm.size > 1:
+        route = Route(numbering.comm, numbering.owner(numbers))
+        numbers, values = route.send(numbers) - numbering.start, route.send(values)
+    return np.bincount(numbers, values, numbering.owned).astype(float, copy=False)
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:

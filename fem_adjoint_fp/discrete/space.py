@@ -9,6 +9,7 @@ from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
 from pyadjoint import stop_annotating
 
+from .cells import measure_cells
 from .internals import (
     bare_kernels,
     edge_count,
@@ -16,6 +17,7 @@ from .internals import (
     honouring_infinities,
     kept_assembler,
 )
+from .parallel import Numbering, summed_by_owner
 
 
 def require_p1(V: Space) -> None:
@@ -109,17 +111,18 @@ class Integral:
         self._is_serial = V.mesh().comm.size == 1
 
     def __call__(self) -> np.ndarray:
-        if self._kernels is not None:
-            self._values.fill(0)
-            for kernel in self._kernels:
-                kernel()
-            return self._values
-        with honouring_infinities(), stop_annotating():
-            self._assembler.assemble(tensor=self._result)
-        if self._is_serial:
-            # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.
-            self._kernels = bare_kernels(self._assembler, self._result)
-        return self._result.dat.data_ro
+        if self._kernels is None:
+            with honouring_infinities(), stop_annotating():
+                # With no halo to exchange, the bare kernels do. The rest costs 0.3 ms a call.
+                if self._is_serial:
+                    self._kernels = bare_kernels(self._assembler, self._result)
+                if self._kernels is None:
+                    self._assembler.assemble(tensor=self._result)
+                    return self._result.dat.data_ro
+        self._values.fill(0)
+        for kernel in self._kernels:
+            kernel()
+        return self._values
 
 
 def vertex_integral(integrand: ufl.core.expr.Expr, V: Space) -> Integral:
@@ -128,7 +131,10 @@ def vertex_integral(integrand: ufl.core.expr.Expr, V: Space) -> Integral:
 
 
 def lumped_mass(V: Space) -> np.ndarray:
-    return vertex_integral(ufl.as_ufl(1.0), V)().copy()
+    """∫ φ_i dx for each owned vertex. It needs no form."""
+    numbers, comm = cell_vertices(V), V.mesh().comm
+    shares = np.repeat(measure_cells(V.mesh()) / numbers.shape[1], numbers.shape[1])
+    return summed_by_owner(Numbering(comm, V.dof_dset.size), numbers.ravel(), shares)
 
 
 def cell_vertices(V: Space, dtype: type = np.int64) -> np.ndarray:

@@ -11,7 +11,29 @@ void fit(long count, const double *conductances, const double *flows, double *ra
     EACH(k, count) rates[k] = fitted(conductances[k], flows[k]);
 }
 
-/* A row of `samples` holds the turning of the drift in a cell, and then its edges' Péclet numbers. */
+/* A row of `samples` holds the turning of the drift in a cell, its edges' Péclet numbers, and
+   their resistances. */
+void read_entries(long cells, long d, long axes, const int *nodes, const double *points,
+                  const double *volumes, const double *galerkin, const double *stiffness,
+                  double viscosity, double *samples) {
+    long pairs = d * (d + 1);
+    EACH(c, cells) {
+        /* Each entry of corner i's row convects -D_pH · Dφ_i times that corner's share of the cell. */
+        const int *corner = nodes + c * (d + 1);
+        double slope[axes], *sample = samples + c * (pairs + 1) + 1;
+        EACH(x, axes) slope[x] = 0;
+        EACH(i, d) {
+            long p = c * pairs + (i + 1) * d;
+            double part = -(galerkin[p] + stiffness[p]) * (d + 1) / volumes[c];
+            EACH(x, axes) slope[x] += part * (points[corner[i + 1] * axes + x] - points[corner[0] * axes + x]);
+        }
+        EACH(a, d) for (long b = a + 1; b <= d; b++, sample++) EACH(x, axes) {
+            double along = points[corner[b] * axes + x] - points[corner[a] * axes + x];
+            sample[0] += slope[x] * along / viscosity, sample[pairs / 2] += along * along / viscosity;
+        }
+    }
+}
+
 void steepest(long cells, long pairs, const double *samples, double *result) {
     EACH(c, cells) {
         double largest = 0;

@@ -10,7 +10,10 @@ from itertools import combinations
 
 import numpy as np
 import ufl
+from firedrake import Constant, Function
+from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from ..discrete import cells
 from ..discrete.edges import Edges
@@ -44,13 +47,15 @@ class Fitting:
     def __init__(self, problem: Problem) -> None:
         self._edges = edges = problem.edges
         self._graph, self.pairs = edges.graph, _signed_pairs(edges.dimension)
-        self._numbers = _cell_numbers(problem)
-        self._samples = cell_values(ufl.as_vector(self._numbers), edges.mesh)
-        self.loops = self._graph.loops("schemes/fitting.c")
+        self._problem, self.loops = problem, self._graph.loops("schemes/fitting.c")
+        viscosity, slope = problem.viscosity, problem.hamiltonian.gradient(ufl.grad(problem.u))
+        is_number = isinstance(viscosity, Constant) and not viscosity.ufl_shape
+        self._is_uniform = is_number and not edges.is_weighted and _is_uniform(slope, problem.u)
 
     def refresh(self, galerkin: np.ndarray, stiffness: np.ndarray, form: Rates) -> None:
         """`form` has the sums of the `galerkin` entries."""
-        samples, shape = self._samples(), (-1, self.pairs.shape[1])
+        samples = self._from_entries(galerkin, stiffness) if self._is_uniform else self._samples()
+        shape = -1, self.pairs.shape[1]
         self._galerkin, self._stiffness = galerkin.reshape(shape), stiffness.reshape(shape)
         self.peclets, resistances = np.split(samples[:, 1:], 2, axis=1)
         self._cells = len(samples), shape[1], self._graph.pair_slots
@@ -192,6 +197,29 @@ class Fitting:
             return np.broadcast_to(1.0, self._graph.size)
         return 1 - self._around_edges(self.shares)
 
+    @cached_property
+    def _numbers(self) -> list[Expr]:
+        return _cell_numbers(self._problem)
+
+    @cached_property
+    def _samples(self) -> Integral:
+        return cell_values(ufl.as_vector(self._numbers), self._edges.mesh)
+
+    def _from_entries(self, galerkin: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """The same with no form: Galerkin's entries show a drift that is constant in each cell."""
+        edges = self._edges
+        samples = np.zeros((edges.cell_pairs // self.pairs.shape[1], self.pairs.shape[1] + 1))
+        nodes, points = cells.corner_table(edges.mesh)
+        shape = len(samples), edges.dimension, edges.mesh.geometric_dimension
+        geometry = (
+            nodes[edges.cell_order],
+            points,
+            cells.measure_cells(edges.mesh, edges.cell_order),
+        )
+        viscosity = float(self._problem.viscosity)
+        self.loops.read_entries(*shape, *geometry, galerkin, stiffness, viscosity, samples)
+        return samples
+
     def _around_edges(self, in_cells: np.ndarray) -> np.ndarray:
         """The largest value of the cells around each edge."""
         return self._graph.collect_largest(in_cells, self.pairs.shape[1])
@@ -243,6 +271,17 @@ def _signed_pairs(dimension: int) -> np.ndarray:
             for edge in combinations(range(dimension + 1), 2)
         ]
     )
+
+
+def _is_uniform(expression: Expr, u: Function) -> bool:
+    """Whether it is constant in each cell. It may hold the gradient of `u`."""
+    for node in unique_pre_traversal(expression):
+        is_slope = isinstance(node, ufl.classes.Grad)
+        for part in node.ufl_operands:
+            is_plain = not isinstance(part, ufl.classes.Terminal) or is_cellwise_constant(part)
+            if not (is_plain or is_slope and part is u):
+                return False
+    return bool(expression.ufl_operands) or is_cellwise_constant(expression)
 
 
 def _cell_numbers(problem: Problem) -> list[Expr]:

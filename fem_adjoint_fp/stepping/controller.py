@@ -106,10 +106,11 @@ class StepController:
     ) -> None:
         """One step of a `run` from one time to another."""
         self.refresh()
-        remaining, slack, stop = target - self.time, 1e-13 * abs(target), target
+        time = self.time
+        remaining, slack, stop = target - time, 1e-13 * abs(target), target
         if dt is None:
             step, stop = self._proposal(target, run)
-            step = (stop - self.time) / self._count(stop - self.time, step)
+            step = (stop - time) / self._count(stop - time, step)
             self._step(step, self._chosen, self.control)
         else:
             self._step(dt if remaining >= dt - slack else remaining, self._as_asked)
@@ -218,7 +219,7 @@ class StepController:
     def _count(self, span: float, step: float) -> float:
         """The fewest equal steps into which `span` divides, if none may exceed `step`."""
         # On a uniform mesh the quotient is often whole, and rounding must not decide.
-        count = max(np.ceil(span / step - 1e-9), 1)
+        count = max(float(np.ceil(span / step - 1e-9)), 1)
         if count > _MOST_STEPS and self._is_stuck(span):
             raise StepError(
                 f"at t = {self.time:.6g} the stable step has collapsed to {span / count:.3g}: the "
