@@ -2,29 +2,80 @@
 
 import numpy as np
 import pytest
-from checks import assert_same_on_two_ranks
-from firedrake import FacetNormal, TestFunction, VectorFunctionSpace, assemble, dot, ds
-from geometries import cube, from_values, jittered_square
+from checks import assert_same_on_two_ranks, matrix, random_field
+from firedrake import (
+    FacetNormal,
+    TestFunction,
+    TrialFunction,
+    UnitIcosahedralSphereMesh,
+    VectorFunctionSpace,
+    assemble,
+    dot,
+    ds,
+    dx,
+    grad,
+)
+from geometries import cube, from_values, irregular_torus, jittered_square, p1
 from value_problems import line
 
+import fem_adjoint_fp as fp
+from fem_adjoint_fp.discrete.edges import Edges
 from fem_adjoint_fp.discrete.facets import Facets
+from fem_adjoint_fp.discrete.space import lumped_mass
+
+BOUNDED = [lambda: line(5), lambda: jittered_square(0.2), lambda: cube(0.4)]
+ALL = [*BOUNDED, lambda: irregular_torus(4), lambda: p1(UnitIcosahedralSphereMesh(1))]
 
 
-@pytest.mark.parametrize("make", [lambda: line(5), lambda: jittered_square(0.2), lambda: cube(0.4)])
-def test_vertex_normals_are_the_mean_of_the_facets(make):
+@pytest.mark.parametrize("make", BOUNDED)
+def test_facets_give_their_measure_and_mean_normal(make):
     V = make()
-    mesh = V.mesh()
+    mesh, facets = V.mesh(), Facets.exterior(V)
+    assert facets.measure == pytest.approx(assemble(TestFunction(V) * ds).dat.data_ro, abs=1e-14)
     form = dot(FacetNormal(mesh), TestFunction(VectorFunctionSpace(mesh, "CG", 1))) * ds
     sums = assemble(form).dat.data_ro.reshape(V.dim(), -1)
     lengths = np.linalg.norm(sums, axis=1, keepdims=True)
     expected = sums / np.where(lengths > 1e-12, lengths, np.inf)
-    assert Facets.exterior(V).vertex_normals() == pytest.approx(expected, abs=1e-13)
+    assert facets.vertex_normals() == pytest.approx(expected, abs=1e-13)
+
+
+@pytest.mark.parametrize("make", ALL)
+def test_edges_have_the_entries_of_the_mass_and_stiffness_matrices(make):
+    V = make()
+    edges, u, v = Edges(V), TrialFunction(V), TestFunction(V)
+    mass, stiffness = matrix(u * v * dx), matrix(dot(grad(u), grad(v)) * dx)
+    graph = edges.graph
+    places = graph.rows, graph.columns
+    assert np.array_equal(places, np.nonzero(mass - np.diag(mass.diagonal())))
+    assert edges.mass_entries() == pytest.approx(mass[places], rel=1e-13)
+    assert graph.collect(edges.laplacian()) == pytest.approx(stiffness[places], abs=1e-13)
+    for lumped in (edges.mass, lumped_mass(V)):
+        assert lumped == pytest.approx(mass.sum(axis=1), rel=1e-13)
+
+
+@pytest.mark.parametrize("make", ALL)
+def test_peclet_numbers_from_the_entries_are_those_of_their_form(make):
+    V = make()
+    generator = fp.Generator(V, lambda x, p: dot(p, p) / 2 + 3 * p[0], 0.07)
+    fitting = generator.operator(random_field(V, 1)).discretization.fitting
+    assert "_samples" not in vars(fitting)
+    read = fitting._from_entries(*fitting._entries[1:])
+    assert read == pytest.approx(fitting._samples(), abs=1e-11)
+
+
+def test_a_drift_that_varies_in_a_cell_is_read_by_its_form():
+    V = line(5)
+    field = random_field(V, 1)
+    for drift in (lambda x: x[0], lambda _: field, lambda _: field**2):
+        generator = fp.Generator(V, lambda x, p, drift=drift: drift(x) * p[0], 0.07)
+        assert "_samples" in vars(generator.operator(field).discretization.fitting)
 
 
 @pytest.mark.parallel(2)
-def test_two_ranks_give_the_normals_of_one():
-    def normals(comm):
+def test_two_ranks_give_the_geometry_of_one():
+    def measures(comm):
         V = jittered_square(0.1, comm)
-        return from_values(V, Facets.exterior(V).vertex_normals() @ [1, 2])
+        facets = Facets.exterior(V)
+        return from_values(V, facets.vertex_normals() @ [1, 2] + facets.measure + lumped_mass(V))
 
-    assert_same_on_two_ranks(normals, 1e-13)
+    assert_same_on_two_ranks(measures, 1e-13)
