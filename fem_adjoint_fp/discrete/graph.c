@@ -59,6 +59,11 @@ void take(long count, const idx *positions, const double *values, double *taken)
     EACH(k, count) taken[k] = values[positions[k]];
 }
 
+void take_in_rows(GRAPH, const idx *listed, long count, const idx *positions, const double *values,
+                  double *taken) {
+    EACH(a, count) EDGES(k, listed[a]) taken[k] = values[positions[k]];
+}
+
 void flood(GRAPH, const double *is_open, bool *marks, idx *stack) {
     long height = 0;
     EACH(i, n) if (marks[i]) stack[height++] = i;
@@ -115,6 +120,10 @@ void drifting(GRAPH, const double *incoming, const double *outgoing, double *sum
 
 void gathering(GRAPH, const double *incoming, const double *outgoing, double *sums) {
     ROW_SUMS(incoming[k] - outgoing[k])
+}
+
+void upwind_leaving(GRAPH, const double *incoming, const double *outgoing, double *sums) {
+    ROW_SUMS(outgoing[k] - least(least(incoming[k], outgoing[k]), 0))
 }
 
 void exact_row_sums(GRAPH, const double *values, double *sums) {

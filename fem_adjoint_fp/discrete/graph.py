@@ -17,7 +17,7 @@ class Graph:
     Attributes:
         pair_slots: Each pair's edge. One that starts on another rank has a slot after the edges.
         slots: The number of edges and of such pairs.
-        border: The owned vertices beside a ghost.
+        border: The owned vertices beside a ghost, or with a pair on another rank.
     """
 
     def __init__(self, numbering: Numbering, starts: np.ndarray, ends: np.ndarray) -> None:
@@ -45,7 +45,7 @@ class Graph:
 
         rows = self._rows() + numbering.start
         self._crossing = crossing = np.flatnonzero(~numbering.is_owned(columns))
-        self.border = np.unique(rows[crossing]) - numbering.start
+        self.border = np.union1d(rows[crossing], rows[self._delivered_edges]) - numbering.start
         self._reverse_route = Route(self.comm, numbering.owner(columns[crossing]))
         requests = self._reverse_route.send(np.column_stack([columns[crossing], rows[crossing]]))
         self._reverse, self._requested = find(columns, rows), find(*requests.T)
@@ -98,10 +98,15 @@ class Graph:
         self.passes.take(len(pair_values), self.pair_slots, edge_values, pair_values)
         return pair_values
 
-    def reversed(self, edge_values: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """The value of (j, i), for each edge (i, j)."""
+    def reversed(
+        self, edge_values: np.ndarray, out: np.ndarray | None = None, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The value of (j, i), for each edge (i, j); or only for those of some `rows`."""
         result = np.empty(self.size) if out is None else out
-        self.passes.take(self.size, self._reverse, edge_values, result)
+        if rows is None:
+            self.passes.take(self.size, self._reverse, edge_values, result)
+        else:
+            self.passes.take_in_rows(rows, len(rows), self._reverse, edge_values, result)
         if self.comm.size > 1:
             result[self._crossing] = self._reverse_route.reply(edge_values[self._requested])
         return result

@@ -1,6 +1,7 @@
 """Jump rates along the edges of a graph."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,10 @@ class Rates:
         """The net inflow of a density of 1."""
         return self.graph.by_rows("gathering", self.incoming, self.outgoing)
 
+    def upwind_leaving(self) -> np.ndarray:
+        """`leaving`, with the least viscosity added that leaves no rate negative."""
+        return self.graph.by_rows("upwind_leaving", self.incoming, self.outgoing)
+
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
 
@@ -69,3 +74,15 @@ class Rates:
     def net_inflow(self, density: np.ndarray) -> np.ndarray:
         """-L* density, summed from fluxes so that it cancels between vertices."""
         return self.graph.net(self.fluxes(density))
+
+
+class Split(NamedTuple):
+    """Second-order rates as monotone ones, and the `extra` that a limiter may cut."""
+
+    incoming: np.ndarray
+    leaving: np.ndarray
+    extra: Rates
+
+    @classmethod
+    def of(cls, monotone: Rates, extra: Rates) -> "Split":
+        return cls(monotone.incoming, monotone.leaving, extra)

@@ -71,7 +71,6 @@ class DensityEquation:
     """m ρ' = -A'(u)* ρ + `fluxes`, under Dirichlet `conditions` at the vertices `dirichlet`."""
 
     correction_type = FluxCorrection
-    most_parts = 1
     refused: float | None = None  # the mass that the limiter kept from these vertices in a step
 
     def __init__(
@@ -132,7 +131,8 @@ class DensityEquation:
         if any(changes) or self._rates is not self.operator.rates:
             self._rates = self.operator.rates
             self.version += 1
-            self.__dict__.pop("correction", None)
+            for name in ("correction", "_unfitted_step"):
+                vars(self).pop(name, None)
             self.loss = self.fluxes.loss()
             self.dirichlet = marked(self.conditions, len(self.mass))
             self.safe_step = self._safe_step()
@@ -237,14 +237,25 @@ class DensityEquation:
         return self._exchanges
 
     def stable_step(self) -> float:
+        step = self.safe_step
+        if self.order == 2 and self.operator.discretization.is_torn:
+            step = min(step, self._unfitted_step)
         # Free space can leave a vertex up to twice as fast as agents do.
-        return self.safe_step * (0.9 if self.max_density is None else 0.45)
+        return step * (0.9 if self.max_density is None else 0.45)
+
+    @property
+    def most_parts(self) -> float:
+        """Fitting may not refuse a step that suits the drift and the noise without it."""
+        is_fitted = self.operator.discretization.carried(None) is not None
+        return max(self._unfitted_step / self.safe_step, 1) if is_fitted else 1
 
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""
-        operator, step = self.operator, self.stable_step()
+        operator = self.operator
         if implicit:
             step = operator.shortest_time(operator.resolving_rates(), self.dirichlet)
+        else:
+            step = self.stable_step()
         return min(step, 0.02 * self.order**2 * operator.shortest_time(np.abs(self._growth())))
 
     def growth_step(self, horizon: float) -> float:
@@ -302,6 +313,11 @@ class DensityEquation:
     def _velocity(self) -> tuple[Function, Integral]:
         W = VectorFunctionSpace(self.operator.edges.mesh, "CG", 1)
         return Function(W, name="velocity"), self.operator.edges.integral(self._drift(), W)
+
+    @cached_property
+    def _unfitted_step(self) -> float:
+        leaving = self.operator.form_rates.upwind_leaving() + self.loss
+        return self.operator.shortest_time(leaving, self.dirichlet)
 
     def _drift(self) -> ufl.core.expr.Expr:
         return -self.operator.problem.hamiltonian.gradient(ufl.grad(self.operator.u))

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere, largest, smallest
-from ..discrete.rates import Rates
+from ..discrete.rates import Rates, Split
+from ..errors import NotContracting
 from ..schemes.operator import Operator
 from .limited_stage import LimitedStage, Workspace
 
@@ -45,7 +46,7 @@ class FluxCorrection:
         self, operator: Operator, loss: np.ndarray, dirichlet: np.ndarray, order: int
     ) -> None:
         self._operator, self._monotone, self._dirichlet = operator, operator.rates, dirichlet
-        self._graph = operator.edges.graph
+        self._graph, self._loss = operator.edges.graph, loss
         self._mass = mass = operator.edges.mass
         self.has_waves = operator.problem.hamiltonian.depends_on_density
         self.growth, drift = (self._monotone.gathering() - loss) / mass, operator.drift_rates()
@@ -123,16 +124,20 @@ class FluxCorrection:
         if self._stage is None:
             # A drift that yields to waves makes no new extrema.
             range_ = None if self.has_waves else self.growth, self._operator.problem.max_density
-            self._stage = LimitedStage(work, self._monotone, self._mass, self._dirichlet, *range_)
+            self._stage = LimitedStage(work, self._mass, self._dirichlet, *range_)
         if not self.is_following:
-            self._extra, self.is_following = self._antidiffusion(density), True
-        return self._stage.predict(density, added, self._extra, dt)
+            self._split, self.is_following = self._antidiffusion(density), True
+            if self._split.leaving is not self._monotone.leaving:
+                leaving = self._split.leaving + self._loss
+                if dt > (1 + 1e-14) * self._operator.shortest_time(leaving, self._dirichlet):
+                    raise NotContracting("the step is too long for the rates that suit the density")
+        return self._stage.predict(density, added, self._split, dt)
 
     def correct(self, density: np.ndarray, dt: float, out: np.ndarray) -> float:
         """Move the predicted stage toward a Galerkin step, within its neighbours' range."""
         assert self._stage is not None
         coupling = None if self.coupling is None else self.stable_coupling(self.coupling, dt)
-        return self._stage.correct(self._extra, coupling, self._slack(density), dt, out)
+        return self._stage.correct(self._split.extra, coupling, self._slack(density), dt, out)
 
     def _coupling(self, shares: np.ndarray) -> np.ndarray | None:
         if not anywhere(self._graph.comm, shares > 0):
@@ -171,7 +176,7 @@ class FluxCorrection:
         return largest(self._graph.comm, self.diffusion)
 
     @cached_property
-    def _antidiffusion(self) -> Callable[[np.ndarray], Rates]:
+    def _antidiffusion(self) -> Callable[[np.ndarray], Split]:
         return self._operator.antidiffusion(self.static_trust)
 
 

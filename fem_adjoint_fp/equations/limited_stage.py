@@ -7,7 +7,7 @@ the step is short. What one pass refuses gets a second.
 import numpy as np
 
 from ..discrete.graph import Graph
-from ..discrete.rates import Rates
+from ..discrete.rates import Rates, Split
 
 
 class Workspace:
@@ -15,7 +15,7 @@ class Workspace:
 
     def __init__(self, graph: Graph) -> None:
         owned, seen = graph.numbering.owned, graph.halo.size
-        self.loops = graph.loops("equations/stage.c")
+        self.graph, self.loops = graph, graph.loops("equations/stage.c")
         self.nodes, self.stepped = np.empty((seen, 4)), np.empty(owned)
         self.shares, self.later = np.zeros((2, seen, 2))
         self.cut, self.listed = np.empty(owned, dtype=bool), np.empty(owned + 1, dtype=np.uint32)
@@ -23,31 +23,30 @@ class Workspace:
 
 
 class LimitedStage:
-    """For fixed `monotone` rates. The bounds follow any given `growth` of a constant density."""
+    """The bounds follow any given `growth` of a constant density."""
 
     def __init__(
         self,
         work: Workspace,
-        monotone: Rates,
         mass: np.ndarray,
         dirichlet: np.ndarray,
         growth: np.ndarray | None,
         max_density: float | None,
     ) -> None:
-        self._work, self._graph, bound = work, monotone.graph, work.loops.bound
-        rates = monotone.incoming, monotone.leaving, growth
-        self._predict = bound("predict", mass, *rates, dirichlet, work.nodes, work.stepped)
+        self._work, self._graph, bound = work, work.graph, work.loops.bound
+        self._predict = bound("predict", mass, growth, dirichlet, work.nodes, work.stepped)
         known = mass, dirichlet, work.nodes, work.stepped, max_density or np.inf, work.shares
         self._attempt = bound("attempt", *known, work.cut)
         self._limit = bound("limit", *known, work.later, work.moved, work.listed)
         self._retry = bound("retry", mass, work.later, work.moved, work.listed)
 
     def predict(
-        self, density: np.ndarray, added: np.ndarray | None, extra: Rates, dt: float
+        self, density: np.ndarray, added: np.ndarray | None, split: Split, dt: float
     ) -> bool:
         """Take the monotone stage, with mass `added` at this rate; say if a value is negative."""
         local = self._graph.halo.extend(density)
-        return bool(self._predict(extra.incoming, extra.outgoing, local, added, dt))
+        rates = split.incoming, split.leaving, split.extra.incoming, split.extra.outgoing
+        return bool(self._predict(*rates, local, added, dt))
 
     def correct(
         self,

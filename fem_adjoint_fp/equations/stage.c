@@ -33,8 +33,8 @@ void transport(GRAPH, const double *mass, const double *incoming, const double *
 typedef struct { double density, change, low, high; } Node;
 
 /* The monotone stage, and the nodes. Returns whether a value is negative. */
-long predict(GRAPH, const double *mass, const double *incoming, const double *leaving,
-             const double *growth, const bool *held, double *nodes, double *stepped,
+long predict(GRAPH, const double *mass, const double *growth, const bool *held, double *nodes,
+             double *stepped, const double *incoming, const double *leaving,
              const double *extra_in, const double *extra_out, const double *density,
              const double *added, double dt) {
     Node *node = (Node *)nodes;

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from ..discrete.edges import Edges
 from ..discrete.facets import Facets
-from ..discrete.rates import Rates
+from ..discrete.rates import Rates, Split
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import data_in
 from ..hamiltonian import Hamiltonian
@@ -123,6 +123,11 @@ class Discretization:
         self.form = form
         self.edges = edges or problem.edges
 
+    @property
+    def is_torn(self) -> bool:
+        """Whether the monotone part of `antidiffusion` follows the density too."""
+        return False
+
     def check_order(self, order: int) -> None:
         """Warn if a model of this `order` would converge to a wrong answer."""
 
@@ -151,17 +156,18 @@ class Discretization:
 
     def antidiffusion(
         self, rates: Rates, monotone: Rates, trust: np.ndarray
-    ) -> Callable[[np.ndarray], Rates]:
-        """From a density to the `accurate` rates for what it has `carried`, less the `monotone`."""
+    ) -> Callable[[np.ndarray], Split]:
+        """From a density to the `accurate` rates for what it has `carried`."""
 
         @cache
-        def fixed() -> Rates:
-            return self.accurate(rates, monotone, trust).minus(monotone)
+        def fixed() -> Split:
+            return Split.of(monotone, self.accurate(rates, monotone, trust).minus(monotone))
 
-        def following(density: np.ndarray) -> Rates:
+        def following(density: np.ndarray) -> Split:
             if (carried := self.carried(density)) is None:
                 return fixed()
-            return self.accurate(rates, monotone, trust * carried).minus(monotone)
+            accurate = self.accurate(rates, monotone, trust * carried)
+            return Split.of(monotone, accurate.minus(monotone))
 
         return following
 

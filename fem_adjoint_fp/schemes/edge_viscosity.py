@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..discrete import cells
 from ..discrete.edges import Collector, Stiffness
 from ..discrete.parallel import anywhere
-from ..discrete.rates import Rates
+from ..discrete.rates import Rates, Split
 from ..discrete.resolution import warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import Watch
@@ -85,22 +85,25 @@ class _EdgeViscosity(Discretization):
 
     def antidiffusion(
         self, rates: Rates, monotone: Rates, trust: np.ndarray
-    ) -> Callable[[np.ndarray], Rates]:
+    ) -> Callable[[np.ndarray], Split]:
         fitting, graph = self.fitting, rates.graph
-        is_torn = fitting is not None and fitting.is_torn
-        if is_torn and self.edges.dimension == 1:
+        if fitting is not None and fitting.is_torn and not self.is_torn:
             return super().antidiffusion(rates, monotone, trust)
         excess = self._excess(rates, monotone)
         excess += graph.reversed(excess)
         excess /= 2
         if fitting is not None:
-            if is_torn:
-                return Following(fitting, monotone, excess, trust)
+            if self.is_torn:
+                return Following(fitting, graph, excess, trust)
             rates, trust = fitting.rates, trust * fitting.unfitted
         excess *= 1 - trust
         excess -= np.maximum(*self.viscosities(rates))
-        symmetric = Rates(graph, excess, excess)
-        return lambda _: symmetric
+        split = Split.of(monotone, Rates(graph, excess, excess))
+        return lambda _: split
+
+    @property
+    def is_torn(self) -> bool:
+        return self.edges.dimension > 1 and self.fitting is not None and self.fitting.is_torn
 
     def transpose(self, rates: Rates, to: Sensitivity) -> RatesTranspose:
         return RatesTranspose(self, rates, to)

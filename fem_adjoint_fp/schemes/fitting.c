@@ -101,12 +101,24 @@ void renew_trust(GRAPH, const double *most_trust, const double *unfitted, const 
     }
 }
 
-/* The accurate rates of those rows, less the monotone ones. */
-void renew_rates(GRAPH, const double *conductances, const double *excess, const double *monotone,
-                 const double *trust, bool *wanted, const double *flow, const double *rest,
-                 double *difference, const idx *listed, long count) {
+/* The accurate rates of those rows, in the place of their `rest`. */
+void renew_rates(GRAPH, const double *conductances, const double *excess, const double *trust,
+                 bool *wanted, const double *flow, double *rest, const idx *listed, long count) {
     EACH(a, count) EDGES(k, listed[a]) {
-        double base = rest[k] + fitted(conductances[k], flow[k]);
-        difference[k] = base + (1 - trust[k]) * excess[k] - monotone[k], wanted[k] = false;
+        rest[k] = rest[k] + fitted(conductances[k], flow[k]) + (1 - trust[k]) * excess[k];
+        wanted[k] = false;
+    }
+}
+
+/* Split them into monotone rates, and the least viscosity taken away again. */
+void upwind(GRAPH, const double *incoming, const double *outgoing, double *monotone,
+            double *leaving, double *extra, const idx *listed, long count) {
+    EACH(a, count) {
+        double sum = 0;
+        EDGES(k, listed[a]) {
+            extra[k] = least(least(incoming[k], outgoing[k]), 0);
+            monotone[k] = incoming[k] - extra[k], sum += outgoing[k] - extra[k];
+        }
+        leaving[listed[a]] = sum;
     }
 }

@@ -11,7 +11,7 @@ from firedrake import Constant, Function, TestFunction
 from firedrake.petsc import PETSc
 
 from ..discrete.parallel import anywhere, largest, smallest, total
-from ..discrete.rates import Rates
+from ..discrete.rates import Rates, Split
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
 from ..discrete.watch import Watch
@@ -101,8 +101,8 @@ class Operator:
         """Second-order rates, which need not be monotone. `trust` is between 0 and 1 on edges."""
         return self.discretization.accurate(self.form_rates, self.rates, trust)
 
-    def antidiffusion(self, trust: np.ndarray) -> Callable[[np.ndarray], Rates]:
-        """From a density to the accurate rates that follow it, less the monotone ones."""
+    def antidiffusion(self, trust: np.ndarray) -> Callable[[np.ndarray], Split]:
+        """From a density to the accurate rates that follow it."""
         return self.discretization.antidiffusion(self.form_rates, self.rates, trust)
 
     @contextmanager

@@ -22,7 +22,6 @@ class Equation(Protocol):
     field: Function
     comm: Any
     mass: np.ndarray
-    most_parts: int  # into which an explicit step that is too long may be cut
     order: int
     version: int  # counts the changes of its data
 
@@ -30,6 +29,10 @@ class Equation(Protocol):
     def operator(self) -> Any: ...
     @property
     def weight(self) -> Any: ...
+    @property
+    def most_parts(self) -> float:
+        """Into which an explicit step that is too long may be cut."""
+
     @property
     def safe_step(self) -> float: ...
     def refresh(self) -> None: ...

@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 import reference_problems as problems
-from geometries import cube, from_values, interval, irregular_torus, jittered_square, points, square
+from firedrake import Constant, UnitSquareMesh
+from geometries import (
+    cube,
+    from_values,
+    interval,
+    irregular_torus,
+    jittered_square,
+    l1_distance,
+    p1,
+    points,
+    square,
+)
 from reference_problems import constant_drift, observed_order, run_checked
 
 import fem_adjoint_fp as fp
@@ -20,6 +31,34 @@ def test_implicit_spiral_is_of_second_order_in_space_and_time():
     fine = problems.spiral(square(0.01), implicit=True, dt=0.01)
     assert fine <= 0.01
     assert 1.8 <= observed_order(coarse, fine) < 3
+
+
+@pytest.mark.parametrize("diagonal", ["left", "right", "crossed"])
+def test_a_cloud_in_a_noisy_wind_is_of_second_order_on_a_grid(diagonal):
+    """Against the Gaussian. Right angles make the fitted fluxes differ most from Galerkin's."""
+    sides = (28, 56) if diagonal == "crossed" else (40, 80)  # as many vertices
+    spaces = [p1(UnitSquareMesh(n, n, diagonal=diagonal)) for n in sides]
+    random = np.random.default_rng(0)
+    for angle, viscosity in zip(random.uniform(0, 7, 3), (3e-4, 1e-3, 2e-3), strict=True):
+        wind, errors = np.array([np.cos(angle), np.sin(angle)]), []
+        for V in spaces:
+            x, given = points(V) - 0.5, Constant(wind)
+            rho = from_values(V, problems.gaussian(x, -0.1 * wind, 0.004 * np.eye(2)))
+            generator = fp.Generator.from_sde(V, given, np.sqrt(2 * viscosity))
+            fp.FokkerPlanck(generator, rho).run(0.2, samples=1)
+            exact = problems.gaussian(x, 0.1 * wind, (0.004 + 0.4 * viscosity) * np.eye(2))
+            errors.append(l1_distance(rho, exact))
+        assert errors[1] < 0.005 and observed_order(*errors) > 1.5
+
+
+def test_fitting_refuses_no_step_that_upwinding_allows():
+    """Upwinding hides this noise, and allows one cell in a step. Fitted rates are 16% higher."""
+    V = interval(50)
+    rho = from_values(V, np.exp(-100 * (points(V)[:, 0] - 0.3) ** 2))
+    model = fp.FokkerPlanck(fp.Generator(V, lambda x, p: -p[0], 0.01), rho)
+    run_checked(model, 0.1, dt=0.01)  # The end vertices have half a cell.
+    with pytest.raises(fp.StepTooLarge):
+        model.advance(0.0101)
 
 
 def test_gibbs_is_exact_on_tetrahedra_and_jittered_triangles():

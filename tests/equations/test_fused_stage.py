@@ -58,10 +58,14 @@ def written_out(model, monotone, density):
         equation.stable_step(),
         equation.correction,
     )
-    low = density - dt * (monotone @ density) / mass
     correction.follow(density)
-    i, j = graph.rows, graph.columns
-    moved = dt * correction.rates.minus(equation.operator.rates).fluxes(density)
+    i, j, rates = graph.rows, graph.columns, equation.operator.rates
+    low = density - dt * (monotone @ density) / mass
+    if equation.operator.discretization.is_torn:
+        accurate = correction.rates
+        rates = accurate.plus(-np.min([accurate.incoming, accurate.outgoing, 0 * i], axis=0))
+        low = density + dt * rates.net_inflow(density) / mass
+    moved = dt * correction.rates.minus(rates).fluxes(density)
     if correction.coupling is not None:
         change = low - density + np.bincount(i, moved) / mass
         moved += correction.stable_coupling(correction.coupling, dt) * (change[i] - change[j])
