@@ -1,14 +1,24 @@
-"""How small kernels that call each other are compiled.
+"""Loops in Python that Numba compiles at their first call, since importing it takes a while."""
 
-Numba's cache does not notice an edit to a kernel that is called from another file: delete the
-caller's `__pycache__` after one.
-"""
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
-from numba import njit
+P = ParamSpec("P")
+T = TypeVar("T")
 
-# Unsigned, because numba tests every signed index for counting from the end.
-INDEX = np.uint32
 
-# For code that allocates nothing. Counting references to its arrays would dominate the time.
-kernel = njit(cache=True, error_model="numpy", _nrt=False, forceinline=True)
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """It cannot call another such function."""
+
+    @cache
+    def jitted() -> Any:
+        from numba import njit
+
+        return njit(cache=True, error_model="numpy")(function)
+
+    @wraps(function)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        return jitted()(*arguments, **options)
+
+    return call

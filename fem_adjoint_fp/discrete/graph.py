@@ -27,7 +27,6 @@ class Graph:
         self._pair_route = Route(self.comm, numbering.owner(starts[foreign]))
         delivered = self._pair_route.send(np.column_stack([starts[foreign], ends[foreign]])).T
         given = np.hstack([[starts, ends], delivered]) if delivered.size else (starts, ends)
-        # Unsigned indices spare Numba's loops a test for negative ones.
         self.offsets = np.zeros(numbering.owned + 1, dtype=np.uint32)
         columns = np.empty(len(given[0]), dtype=np.int32)
         self.size = loops.compress(*span, len(columns), *given, self.offsets, columns)

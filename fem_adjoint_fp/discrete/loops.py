@@ -130,7 +130,7 @@ def _converter(parameter: str) -> Callable[[Any], Any]:
 
     last: tuple[Any, Any] = None, None  # A small read-only view is slow to give its address.
 
-    def pointer(array: np.ndarray | None) -> Any:
+    def pointer(array: Any) -> Any:
         """It keeps its array alive."""
         nonlocal last
         if array is None:

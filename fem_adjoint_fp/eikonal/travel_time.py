@@ -75,6 +75,8 @@ def _at_vertices(expression: ufl.core.expr.Expr, V: Space) -> np.ndarray:
     """Where the slowness jumps, its mean over the cells around the vertex."""
     if isinstance(expression, Function) and expression.function_space() == V:
         return expression.dat.data_ro
+    if isinstance(expression, Constant):
+        return np.full(V.dof_dset.size, float(expression))
     expression = ufl.replace(expression, {f: _kept_infinite(f) for f in data_in(expression)})
     # One bad cell must not hide in the mean.
     marked = ufl.conditional(ufl.gt(expression, 0), ufl.min_value(expression, _HUGE), -1e200)

@@ -8,7 +8,7 @@ import ufl
 from firedrake import Constant
 
 from ..coefficients import pointwise_derivative
-from ..discrete.compiled import kernel
+from ..discrete.compiled import compiled
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
@@ -208,7 +208,7 @@ class ValueEquation:
         return self.operator.edges.integral(pointwise_derivative(value, self.field))
 
 
-@kernel
+@compiled
 def _weighted_error(
     offsets: np.ndarray,
     columns: np.ndarray,

@@ -5,11 +5,11 @@ Its unknown is what a unit of mass at each vertex is worth to the functional.
 
 from collections.abc import Callable
 
-import numba
 import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..discrete.compiled import compiled
 from ..discrete.parallel import total
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
@@ -125,7 +125,7 @@ def fixed_point(
     raise ConvergenceError("the transposed iteration for the density does not converge")
 
 
-@numba.njit(cache=True)
+@compiled
 def _add_jumps(
     offsets: np.ndarray,
     columns: np.ndarray,

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+import scipy
 import shapely
 from numpy.typing import ArrayLike
-from scipy.spatial.distance import cdist
 
 from .necks import Narrows, widths_of
 from .sizes import Sizes
@@ -136,7 +136,9 @@ def with_strips(
     kept = ~shapely.dwithin(hulls, taken, 10 * NOISE)
     for first, second in shapely.STRtree(hulls).query(hulls, "dwithin", 0.05).T:
         if first < second and kept[first] and kept[second]:
-            apart = cdist(strips[first].reshape(4, 2), strips[second].reshape(4, 2))
+            apart = scipy.spatial.distance.cdist(
+                strips[first].reshape(4, 2), strips[second].reshape(4, 2)
+            )
             is_crowded = ((apart > NOISE) & (apart < 0.7 * found[first].thinnest)).any()
             is_crowded |= is_thin[first] & is_thin[second]
             is_wider = found[second].width > 1.5 * found[first].width

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from .arrays import SimplexMesh
 from .doorways import WIDEST_DOOR, with_strips
@@ -150,7 +150,7 @@ class _Skeleton:
             shapely.area(shapely.polygons(mesh.points[mesh.cells])).sum(), floor.area
         ):
             raise ValueError(f"Gmsh's triangles do not cover the plan; {_CURE}.")
-        self._vertices = KDTree(mesh.points)
+        self._vertices = scipy.spatial.KDTree(mesh.points)
         return mesh
 
     def facets_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Edges along lines that a mesh should follow, wherever they make no small cells."""
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from .sizes import Sizes
 from .walls import NOISE, edges_of, joined_lines, lines_of, polygons_of
@@ -24,7 +24,10 @@ def guide_edges(
     guides: list[shapely.LineString], fixed: np.ndarray, floor: shapely.Geometry, sizes: Sizes
 ) -> np.ndarray:
     """Edges that keep clear of each other and of the edges `fixed`, or share a vertex with them."""
-    tree, vertices = shapely.STRtree(shapely.linestrings(fixed)), KDTree(fixed.reshape(-1, 2))
+    tree, vertices = (
+        shapely.STRtree(shapely.linestrings(fixed)),
+        scipy.spatial.KDTree(fixed.reshape(-1, 2)),
+    )
     added = np.empty((0, 2, 2))
 
     def settled(point: np.ndarray, clearance: float) -> np.ndarray:

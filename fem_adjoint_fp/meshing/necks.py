@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import Delaunay
 
 from .arrays import faces
 from .walls import Walls, left_of
@@ -36,7 +36,7 @@ class Narrows:
         centred = self._points - self._points.mean(axis=0)
         # Qhull is slow when many points of the hull lie on a line.
         frame = 3 * np.abs(centred).max() * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        pairs = faces(Delaunay(np.vstack([centred, frame])).simplices, 2)
+        pairs = faces(scipy.spatial.Delaunay(np.vstack([centred, frame])).simplices, 2)
         pairs = pairs[(pairs < len(centred)).all(axis=1)]
         return np.vstack([pairs, pairs[:, ::-1]])
 

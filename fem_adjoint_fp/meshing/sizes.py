@@ -1,8 +1,8 @@
 """How large a plan's cells are: small in doors and passages, and growing away from them."""
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from .necks import SHOULDERS, Narrows, widths_of
 from .walls import point_along, polygons_of, walked_along
@@ -17,7 +17,7 @@ class Sizes:
 
     def __init__(self, largest: float) -> None:
         self.largest = largest
-        self._sources: list[tuple[float, KDTree]] = []
+        self._sources: list[tuple[float, scipy.spatial.KDTree]] = []
         self._growth = _GROWTH
 
     @classmethod
@@ -52,7 +52,7 @@ class Sizes:
             alike = left & (values < _CLASS_RATIO * size)
             squares = np.floor(points[alike] / (size * refinement / 3))
             spread = points[alike][np.unique(squares, axis=0, return_index=True)[1]]
-            self._sources.append((float(size), KDTree(spread)))
+            self._sources.append((float(size), scipy.spatial.KDTree(spread)))
             left &= ~alike
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

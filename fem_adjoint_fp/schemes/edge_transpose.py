@@ -6,9 +6,9 @@ The share of fitting that a turning drift or an obtuse cell leaves counts as fix
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 
+from ..discrete.compiled import compiled
 from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
@@ -189,7 +189,7 @@ def _quotient(cotangent: np.ndarray, size: np.ndarray) -> np.ndarray:
     return np.divide(cotangent, size, out=np.zeros_like(size), where=np.abs(size) > 1e-290)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _fitted_slopes(conductances: np.ndarray, flows: np.ndarray) -> np.ndarray:
     """The derivatives of the fitted rate in the conductance and in the flow."""
     slopes = np.empty((2, len(flows)))
@@ -204,7 +204,7 @@ def _fitted_slopes(conductances: np.ndarray, flows: np.ndarray) -> np.ndarray:
     return slopes
 
 
-@numba.njit(cache=True)
+@compiled
 def _through_cells(
     of_rates: np.ndarray,
     of_flow: np.ndarray,

@@ -44,6 +44,8 @@ class Fitting:
         is_torn: Whether any such cell is fitted, so that the rates of order 2 follow the density.
     """
 
+    _flow: np.ndarray | None
+
     def __init__(self, problem: Problem) -> None:
         self._edges = edges = problem.edges
         self._graph, self.pairs = edges.graph, _signed_pairs(edges.dimension)

@@ -1,8 +1,8 @@
 """The transposed derivative of the limited curvature that `slopes.c` takes off each rise."""
 
-import numba
 import numpy as np
 
+from ...discrete.compiled import compiled
 from ...discrete.edges import Edges
 from .stencil import SLIGHT, Stencil
 
@@ -22,7 +22,7 @@ def pull_curvature(
     return here - there + np.einsum("ex,ex->e", stencil.fits, graph.at_start(of_gradients))
 
 
-@numba.njit(cache=True)
+@compiled
 def _weighted_sums(offsets: np.ndarray, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     sums = np.zeros((len(offsets) - 1, vectors.shape[1]))
     for i in range(len(sums)):
@@ -32,26 +32,7 @@ def _weighted_sums(offsets: np.ndarray, vectors: np.ndarray, weights: np.ndarray
     return sums
 
 
-@numba.njit(cache=True, inline="always")
-def _bends(
-    vectors: np.ndarray, gradients: np.ndarray, rises: np.ndarray, i: int, j: int, k: int
-) -> tuple[float, float, float, float, bool]:
-    """Of edge k, as its two ends see it, and the square of a bend that counts as slight.
-
-    Then the factor of the flatter end's squared slope in that, and whether that end is i.
-    """
-    here, there = rises[k], -rises[k]
-    slope_here = slope_there = length = 0.0  # all squared
-    for axis in range(vectors.shape[1]):
-        near, far, step = gradients[i, axis], gradients[j, axis], vectors[k, axis]
-        here, there = here - near * step, there + far * step
-        slope_here, slope_there = slope_here + near**2, slope_there + far**2
-        length += step**2
-    slight = SLIGHT**2 * min(slope_here, slope_there) * length
-    return here, there, slight, SLIGHT**2 * length, slope_here <= slope_there
-
-
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _curvature_slopes(
     offsets: np.ndarray,
     columns: np.ndarray,
@@ -66,7 +47,15 @@ def _curvature_slopes(
     slopes = np.empty((4, len(rises)))
     for i in range(len(offsets) - 1):
         for k in range(offsets[i], offsets[i + 1]):
-            a, b, slight, factor, is_own = _bends(vectors, gradients, rises, i, columns[k], k)
+            a, b = rises[k], -rises[k]  # the bends, as the two ends see them
+            slope_here = slope_there = length = 0.0  # all squared
+            for axis in range(vectors.shape[1]):
+                near, far, step = gradients[i, axis], gradients[columns[k], axis], vectors[k, axis]
+                a, b = a - near * step, b + far * step
+                slope_here, slope_there = slope_here + near**2, slope_there + far**2
+                length += step**2
+            factor, is_own = SLIGHT**2 * length, slope_here <= slope_there
+            slight = factor * min(slope_here, slope_there)
             size = a**2 + b**2 + 2 * slight
             inverse = 1 / size if size > 1e-290 else 0.0
             share = (a * b + slight) * inverse if inverse else 0.5

@@ -3,9 +3,9 @@
 from functools import cached_property
 from itertools import product
 
-import numba
 import numpy as np
 
+from ...discrete.compiled import compiled
 from ...discrete.parallel import anywhere
 from .pointwise import FAR, MARGIN, PointwiseHamiltonian
 from .stencil import Stencil
@@ -126,7 +126,7 @@ class Speeds:
         return self._speeds[slot]
 
 
-@numba.njit(cache=True)
+@compiled
 def _affine_crossings(
     constant: np.ndarray,
     factors: np.ndarray,

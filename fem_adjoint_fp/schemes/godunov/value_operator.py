@@ -11,11 +11,10 @@ diminishing (Jameson, 1995).
 
 from functools import cached_property
 
-import numba
 import numpy as np
 import ufl
 
-from ...discrete.compiled import kernel
+from ...discrete.compiled import compiled
 from ...discrete.parallel import anywhere
 from ...discrete.sensitivity import Sensitivity
 from ...discrete.space import Integral
@@ -294,7 +293,7 @@ def _upwind(gradients: np.ndarray) -> np.ndarray:
     return np.maximum(speeds, 0, out=speeds)
 
 
-@numba.njit(cache=True)
+@compiled
 def _ranges(
     offsets: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -310,12 +309,7 @@ def _ranges(
     return fall, climb
 
 
-@kernel
-def _clipped(value: float, least: float, most: float) -> float:
-    return least if value < least else most if value > most else value
-
-
-@kernel
+@compiled
 def _bound(
     values: np.ndarray,
     limited: np.ndarray,
@@ -328,10 +322,11 @@ def _bound(
     for i in rows:
         if not (np.isnan(limited[i]) or np.isnan(rest[i])):
             least, most = min(limited[i], rest[i]), max(limited[i], rest[i])
-            values[i] = _clipped(values[i], least - higher[i], most + lower[i])
+            least, most = least - higher[i], most + lower[i]
+            values[i] = least if values[i] < least else most if values[i] > most else values[i]
 
 
-@numba.njit(cache=True)
+@compiled
 def _bounded_with_noise(
     values: np.ndarray,
     limited: np.ndarray,
@@ -350,11 +345,12 @@ def _bounded_with_noise(
         least = min(limited[i], rest[i] - central[i] * climb[i]) - noise[i] * climb[i] - higher[i]
         most = max(limited[i], rest[i] + central[i] * fall[i]) + noise[i] * fall[i] + lower[i]
         is_free = is_exempt[i] | np.isnan(limited[i]) | np.isnan(rest[i])
-        bounded[i] = values[i] if is_free else _clipped(values[i], least, most)
+        clipped = least if values[i] < least else most if values[i] > most else values[i]
+        bounded[i] = values[i] if is_free else clipped
     return bounded
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled
 def _blend(
     values: np.ndarray,
     integrals: np.ndarray,
