@@ -41,7 +41,7 @@ def solve_discounted(
     """Solve discount·u + A(u) = source where u < obstacle: the value of an endless horizon.
 
     Args:
-        generator: A.
+        generator: The law of motion A.
         discount, source, bcs, rho, obstacle: As for `HamiltonJacobi`. With the discount 0 and
             the source 1, u is the least time to an exit.
         guess: A start for the iteration, given like the source. None is needed as a rule.

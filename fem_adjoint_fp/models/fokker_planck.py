@@ -31,7 +31,7 @@ class FokkerPlanck(Model):
     """ρ_t + A'(u)* ρ = source, that is ρ_t - div(ρ D_pH(x, Du)) - div(ε Dρ) = source.
 
     Args:
-        generator: A.
+        generator: The law of motion A.
         rho: The density, which is stepped in place.
         u: The value function, read at each step. It may be left out where H is linear in p.
         bcs: `Absorbing`, `Inflow` and `DirichletBC`. Other boundaries are walls.

@@ -50,7 +50,7 @@ class ForwardForwardMFG(Model):
     """u_t + A(u) = coupling and ρ_t + A'(u)* ρ = source, both forward in time.
 
     Args:
-        generator: A.
+        generator: The law of motion A.
         u, rho: The value function and the density, which are stepped in place.
         coupling, source: As the source of `FokkerPlanck`. The default coupling is ln ρ.
         bcs, value_bcs: The conditions of ρ and of u. A `StateConstraint` may stand in either.

@@ -59,7 +59,7 @@ class HamiltonJacobi(Model):
     """u_t + discount·u + A(u) = source where u < obstacle, forward in time.
 
     Args:
-        generator: A.
+        generator: The law of motion A.
         u: The value function, which is stepped in place.
         bcs: `Absorbing`, `DirichletBC`, `StateConstraint` and `Open`. Others reflect paths.
         source: The running cost: a number, UFL, or a function of any of `x`, `t`, `rho` and `u`.

@@ -36,6 +36,7 @@ class Checkpoint:
         comm: The ranks that share the mesh.
 
     Attributes:
+        path: The absolute path of the file.
         mesh: The mesh, with its physical names.
         fields: The "density" and the "value function", as far as the model has them.
         time: The model's time.
