@@ -70,6 +70,7 @@ def households(wealths, incomes=41):
     return np.array([value.ravel(), a.ravel()]) @ shares / shares.sum()
 
 
+@pytest.mark.filterwarnings("error::fem_adjoint_fp.AccuracyWarning")
 def test_savings_have_the_value_and_the_wealth_of_finite_differences(tmp_path):
     results = savings.savings(cells=120, output=tmp_path)
     value, wealth = 2 * households(801) - households(401)  # Richardson's extrapolation
