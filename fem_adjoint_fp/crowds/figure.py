@@ -170,4 +170,12 @@ class CrowdFigure:
         axes.set_ylim(bottom=0)
         axes.margins(x=0)
         axes.grid(alpha=0.3)
-        axes.legend(loc="center right")
+        _add_legend_beside(axes)
+
+
+def _add_legend_beside(axes: Axes) -> None:
+    """The curves may pass anywhere, so they give up some of their width: at most half."""
+    legend = axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    share = min(legend.get_window_extent().width / axes.get_window_extent().width, 0.5)
+    left, bottom, width, height = axes.get_position().bounds
+    axes.set_position((left, bottom, width * (1 - share), height))
