@@ -7,6 +7,8 @@ from ..discrete.resolution import warn_of_accuracy
 from .agents import Agents
 
 NOTICEABLE = 0.05
+_VANISHING = 1e-6  # the noise at a vertex, over that at a neighbour
+_PILE = 2  # the same ratio of densities
 
 
 def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float = 23) -> None:
@@ -38,5 +40,22 @@ def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float =
 def warn_of_coarse_mesh() -> None:
     warn_of_accuracy(
         "the mesh does not resolve the answer: it had to be blurred to keep its bounds, and over a "
-        "barrier it may be off by a factor; refine the mesh, and see whether the result changes"
+        "barrier it may be off by a factor; refine the mesh, and see whether the result changes. "
+        "If some direction has no noise, also compare with order=1"
     )
+
+
+def warn_if_piled_up(agents: Agents, density: np.ndarray) -> None:
+    """Where the noise vanishes a density may be infinite, and then it converges very slowly."""
+    graph, comm, masses = agents.graph, agents.comm, agents.mass * density
+    noise = agents.operator.noise() / agents.mass
+    vanishes = noise < _VANISHING * graph.row_maxima(graph.at_end(noise))
+    # Only neighbours with noise count: a pile may lie all along a wall.
+    beside = graph.row_maxima(graph.at_end(np.where(vanishes, 0, density)))
+    piled = total(comm, masses[vanishes & (density > _PILE * beside)])
+    if piled > NOTICEABLE * (mass := total(comm, masses)):
+        warn_of_accuracy(
+            f"{piled / mass:.0%} of the mass piles up at vertices where the noise vanishes. The "
+            "density may be infinite there, and its moments far off; grade the mesh steeply toward "
+            "that place, since uniform refinement hardly helps"
+        )

@@ -18,7 +18,7 @@ from ..generator import Generator
 from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, fixed_point, require_digits
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import warn_if_barrier_is_unfitted, warn_if_piled_up, warn_of_coarse_mesh
 
 _MOST_ITERATIONS = 200
 _MOST_REFITS = 12
@@ -86,6 +86,7 @@ class _Stationary(Question):
             change = largest(comm, np.abs(density - self.field.dat.data_ro))
             self.field.dat.data_wo[:] = density
             if not equation.is_nonlinear or change <= _SETTLED * largest(comm, density):
+                warn_if_piled_up(agents, density)
                 return density
         raise ConvergenceError(
             "the source depends on rho, and the iteration for it did not settle; run FokkerPlanck "

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from geometries import from_values, interval, irregular_torus, points, square
+from firedrake import SpatialCoordinate, UnitIntervalMesh, assemble, sqrt
+from geometries import from_values, interval, irregular_torus, p1, points, square
 from reference_problems import constant_drift, gibbs, quadratic
 
 import fem_adjoint_fp as fp
@@ -50,3 +51,23 @@ def test_more_than_one_density_is_reported():
 def test_a_drift_that_depends_on_the_density_is_refused():
     with pytest.raises(ValueError, match="does not depend on rho"):
         fp.stationary_density(fp.Generator(interval(50), lambda x, p, rho: -(1 - rho) * p[0]))
+
+
+def mean_interest_rate(sigma, grading=1):
+    """By Cox, Ingersoll and Ross it is 0.04. The density is infinite at 0 if sigma > 0.2."""
+    mesh = UnitIntervalMesh(100)
+    mesh.coordinates.dat.data[:] **= grading
+    (rate,) = SpatialCoordinate(mesh)
+    generator = fp.Generator.from_sde(p1(mesh), (0.04 - rate) / 2, sigma * sqrt(rate))
+    return assemble(rate * fp.stationary_density(generator) * generator.dx)
+
+
+def test_a_density_that_is_infinite_where_the_noise_vanishes_warns():
+    with pytest.warns(fp.AccuracyWarning, match="piles up"):
+        mean_interest_rate(0.3)
+
+
+@pytest.mark.filterwarnings("error::fem_adjoint_fp.AccuracyWarning")
+@pytest.mark.parametrize("sigma, grading", [(0.1, 1), (0.2, 1), (0.3, 4)])
+def test_a_finite_density_or_a_graded_mesh_needs_no_warning(sigma, grading):
+    assert mean_interest_rate(sigma, grading) == pytest.approx(0.04, rel=0.015)
