@@ -170,7 +170,7 @@ def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offer
         raise ValueError(
             f"the {name} reads the values of rho, but is called only once, for its UFL; wrap a "
             "source, coupling or cost in fp.Nonlocal, and give a Hamiltonian a Constant or a "
-            "Function that a callback updates"
+            "Function that a callback updates, or in a game a loop around the solve"
         )
     if not isinstance(result, Expr):
         return result
