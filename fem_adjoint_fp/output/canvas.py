@@ -53,8 +53,10 @@ class Canvas:
 
     def profile(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The points of a 1-D mesh in rising order, and the collected `values` there."""
-        x, first = np.unique(self._corners[:, :, 0].round(12), return_index=True)
-        return x, values[self._cells.ravel()[first]]
+        x = self._corners[:, :, 0].ravel()
+        # Neighbouring cells may round their common corner differently.
+        _, first = np.unique((x / np.abs(x).max(initial=0)).round(12), return_index=True)
+        return x[first], values[self._cells.ravel()[first]]
 
     def points(self, marks: np.ndarray) -> np.ndarray:
         """Where the vertices are drawn at which the collected `marks` are true."""

@@ -26,7 +26,7 @@ def current(
     where drift and noise nearly cancel.
 
     Args:
-        generator: It moves the agents.
+        generator: The law of motion A.
         rho: The density.
         u: The value function. It may be left out where H is linear in p.
         bcs: Those of the density. They sharpen the result in the cells beside an exit.

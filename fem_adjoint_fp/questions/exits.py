@@ -38,7 +38,7 @@ def exit_time(
     """The mean time that an agent takes from each point to an exit. Other boundaries reflect.
 
     Args:
-        generator: It moves the agents, and may not depend on the density.
+        generator: The law of motion A. It may not depend on the density.
         exits: Boundary names or ids, `Region`s, or `Absorbing` conditions with a rate.
         u: The value function. It may be left out where H is linear in p.
         order: 1 or 2; by default the scheme's highest.

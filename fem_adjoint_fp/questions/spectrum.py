@@ -57,7 +57,7 @@ def spectrum(
     A slow mode that oscillates faster than all of those is missed.
 
     Args:
-        generator: It moves the agents, and may not depend on the density.
+        generator: The law of motion A. It may not depend on the density.
         count: The number of modes. Between walls the first is the stationary density, of rate 0.
         u: The value function. It may be left out where H is linear in p.
         bcs: As for `FokkerPlanck`. What they feed in changes no rate.

@@ -13,6 +13,7 @@ from firedrake import (
     Constant,
     Function,
     FunctionSpace,
+    IntervalMesh,
     UnitCubeMesh,
     UnitIcosahedralSphereMesh,
     VectorFunctionSpace,
@@ -251,3 +252,10 @@ def test_output_on_two_ranks(tmp_path):
         test_a_full_disk_on_one_rank_is_a_clear_error_on_all_and_the_run_can_go_on,
         test_a_canvas_collects_and_draws_on_the_first_rank,
     )
+
+
+def test_a_profile_keeps_every_vertex_in_any_unit():
+    V = p1(IntervalMesh(50, 1e-11))
+    canvas = fp.Canvas(V)
+    x, _ = canvas.profile(canvas.collect(Function(V)))
+    assert x / 1e-11 == pytest.approx(np.linspace(0, 1, 51))
