@@ -56,6 +56,6 @@ def warn_if_piled_up(agents: Agents, density: np.ndarray) -> None:
     if piled > NOTICEABLE * (mass := total(comm, masses)):
         warn_of_accuracy(
             f"{piled / mass:.0%} of the mass piles up at vertices where the noise vanishes. The "
-            "density may be infinite there, and its moments far off; grade the mesh steeply toward "
-            "that place, since uniform refinement hardly helps"
+            "density may be infinite there, and its moments some per cent off; grade the mesh "
+            "steeply toward that place, since uniform refinement hardly helps"
         )

@@ -142,7 +142,11 @@ class RatesTranspose:
         if of_repair is not None:
             parts = of_repair * (conductance < 0) * _fitted_slopes(-conductance, np.abs(flow))
             of_conductance, of_flow = of_conductance - parts[0], of_flow + np.sign(flow) * parts[1]
-        in_cells = map(fitting.in_cells, (cotangent, of_flow, of_conductance))
+        in_cells = (
+            fitting.in_cells(cotangent),
+            fitting.in_cells(of_flow),
+            fitting.in_cells(of_conductance),
+        )
         stiffness = scheme.stiffness.pairs.reshape(fitting.flows.shape)
         data = shares.ravel(), fitting.flows, fitting.convection, stiffness, self._peclets
         of_galerkin, of_stiffness, of_pairs, of_shares = _through_cells(*in_cells, *data)

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function
+from firedrake import Constant, Function, MeshGeometry
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
@@ -33,6 +33,9 @@ CARRIED = 0.35
 STEADY = 0.25  # the change of a density, over that which its drift alone would make
 _JUMP = 5  # the ratio of two neighbours' Péclet numbers from which the density is not smooth
 FINITE = 1e100
+# Toward a corner where the noise vanishes, the integral of ε⁻¹ diverges. Galerkin's rates keep the
+# mean of the jumps there, so such a cell reports a turning that rules fitting out.
+_VANISHING, _DEGENERATE = 1e-6, 1e200
 
 
 class Fitting:
@@ -133,8 +136,10 @@ class Fitting:
         """Fitted in all cells, whatever the signs."""
         return self._blend(np.ones(len(self.shares)))[0]
 
-    def reversible(self) -> Rates:
+    def reversible(self) -> Rates | None:
         """Fitted on all edges of positive conductance, and 0 on the others."""
+        if anywhere(self._graph.comm, self._entries[0][:, 0] > _DEGENERATE / 2):
+            return None
         flow, conductance = self._graph.collect(self.flows.ravel()), self.conductance
         is_kept = self._graph.reversed(conductance) + conductance > 0
         return Rates(self._graph, np.where(is_kept, np.abs(self._fitted(conductance, flow)), 0))
@@ -310,7 +315,26 @@ def _cell_numbers(problem: Problem) -> list[Expr]:
         peclets.append(peclet)
         resistances.append(ufl.dot(along, metric * along))
     is_plain = dimension == 1 or not varies(force, [problem.u])
-    return [0 if is_plain else _turning(edges, np.array(points), forces), *peclets, *resistances]
+    turning = 0 if is_plain else _turning(edges, np.array(points), forces)
+    if varies(viscosity):
+        turning = ufl.conditional(_vanishes_at_a_corner(viscosity, mesh), _DEGENERATE, turning)
+    return [turning, *peclets, *resistances]
+
+
+def _vanishes_at_a_corner(viscosity: Expr, mesh: MeshGeometry) -> Expr:
+    """Wholly, or in a direction in which it does not vanish at another corner."""
+
+    def extremes(measure: Expr) -> tuple[Expr, Expr]:
+        corners = np.eye(mesh.topological_dimension + 1)[:, 1:]
+        values = [at_point(measure, mesh, corner) for corner in corners]
+        return reduce(ufl.min_value, values), reduce(ufl.max_value, values)
+
+    least, most = extremes(ufl.tr(viscosity) if viscosity.ufl_shape else viscosity)
+    wholly = ufl.lt(least, _VANISHING * most)
+    if not viscosity.ufl_shape:
+        return wholly
+    least, most = extremes(ufl.det(viscosity / ufl.tr(viscosity)))
+    return ufl.Or(wholly, ufl.And(ufl.lt(least, _VANISHING * most), ufl.gt(most, 1e-9)))
 
 
 def _steep_noise(first: Expr, second: Expr) -> Expr:

@@ -13,6 +13,7 @@ from firedrake import (
     FunctionSpace,
     SpatialCoordinate,
     as_matrix,
+    as_vector,
     assemble,
     conditional,
     dx,
@@ -20,7 +21,16 @@ from firedrake import (
     sin,
     sqrt,
 )
-from geometries import cube, from_values, l1_distance, points, square, vertex_masses
+from geometries import (
+    cube,
+    from_values,
+    grid,
+    l1_distance,
+    nearest_value,
+    points,
+    square,
+    vertex_masses,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from reference_problems import run_checked
@@ -123,6 +133,28 @@ def test_itos_noise_may_vanish():
     assert [assemble(x**k * rho * generator.dx) for k in (1, 2)] == pytest.approx(
         [1, 1.5], rel=5e-3
     )
+
+
+def test_noise_that_vanishes_at_a_wall_keeps_the_mean():
+    """Kimura's chance of fixation, and the mean of Cox, Ingersoll and Ross in 1-D and in 2-D."""
+    V = line(100, 0, 1)
+    (x,), selection = SpatialCoordinate(V.mesh()), Constant(0)
+    genes = fp.Generator.from_sde(V, selection * x * (1 - x), sqrt(x * (1 - x)))
+    for strength in (1e-9, 5, 30):
+        selection.assign(strength)
+        exact = np.expm1(-0.04 * strength) / np.expm1(-2 * strength)
+        fixation = fp.exit_probability(genes, 2, 1)
+        assert nearest_value(fixation, [0.02]) == pytest.approx(exact, rel=0.02)
+    for W, sigma, start in (
+        (V, lambda x: 0.4 * sqrt(x[0]), 0.1),
+        (grid(30), lambda x: as_matrix([[0.4 * sqrt(x[0]), 0], [0, 0.2]]), (0.1, 0.5)),
+    ):
+        x, rho = SpatialCoordinate(W.mesh()), fp.point_mass(W, start)
+        drift = as_vector([(0.08 - x[0]) / 2, 0][: len(x)])
+        generator = fp.Generator.from_sde(W, drift, sigma)
+        fp.FokkerPlanck(generator, rho, implicit=True).run(2, samples=1)
+        mean = assemble(x[0] * rho * generator.dx)
+        assert mean == pytest.approx(0.08 + 0.02 / np.e, rel=0.025)
 
 
 def test_a_matrix_of_noises_may_jump_and_change():
