@@ -74,15 +74,21 @@ void flood(GRAPH, const double *is_open, bool *marks, idx *stack) {
     }
 }
 
+static long list_marked(long n, const bool *marks, idx *listed) {
+    long count = 0;
+    for (const bool *next = marks; (next = memchr(next, true, marks + n - next));) {
+        long start = next - marks, stop = start + 64 < n ? start + 64 : n;
+        for (long i = start; i < stop; i++) listed[count] = i, count += marks[i];
+        next = marks + stop;
+    }
+    return count;
+}
+
 /* Marks the neighbours of the marked vertices too, and lists all in order. Returns their count. */
 long widen(GRAPH, bool *marks, idx *listed) {
-    long count = 0;
-    EACH(i, n) listed[count] = i, count += marks[i];
+    long count = list_marked(n, marks, listed);
     EACH(a, count) EDGES(k, listed[a]) if (columns[k] < n) marks[columns[k]] = true;
-    if (!count) return 0;
-    count = 0;
-    EACH(i, n) listed[count] = i, count += marks[i];
-    return count;
+    return count ? list_marked(n, marks, listed) : 0;
 }
 
 void least_of_ends(GRAPH, const double *values, double *result) {

@@ -25,7 +25,7 @@ from .dirichlet import Dirichlet, marked
 from .exchanges import Exchanges
 from .flux_correction import FluxCorrection
 from .fluxes import Flux, Fluxes, FreeOutflow, Reentry, leaks, prescribed_fluxes
-from .limited_stage import Workspace
+from .limited_stage import LimitedStage
 from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
@@ -170,11 +170,10 @@ class DensityEquation:
             matrix = self.mass, rates.incoming, rates.leaving
             self._loops.transport(*matrix, density, ghosts, added, dt, out)
         else:
-            negative = self.correction.predict(self._work, density, added, dt)
+            negative, refused = self.correction.euler(self._stage, density, added, dt, out)
             # A sink that overdraws must show: the correction may not take its debt to a neighbour.
             if self.fluxes and anywhere(self.comm, negative):
-                self.check(np.where(self.dirichlet, 0, self._work.stepped))
-            refused = self.correction.correct(density, dt, out)
+                self.check(np.where(self.dirichlet, 0, self._stage.stepped))
             if self.refused is None:
                 self.refused = refused
         return dt * self.budget.by_label(self.fluxes, inflows)
@@ -306,8 +305,8 @@ class DensityEquation:
         return velocity
 
     @cached_property
-    def _work(self) -> Workspace:
-        return Workspace(self.graph)
+    def _stage(self) -> LimitedStage:
+        return LimitedStage(self.graph, self.mass, self.max_density)
 
     @cached_property
     def _velocity(self) -> tuple[Function, Integral]:

@@ -14,7 +14,7 @@ from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.rates import Rates, Split
 from ..errors import NotContracting
 from ..schemes.operator import Operator
-from .limited_stage import LimitedStage, Workspace
+from .limited_stage import LimitedStage
 
 DIFFUSIVE = 0.1  # the drift's rate over the diffusion's, which is half the Péclet number
 
@@ -52,7 +52,6 @@ class FluxCorrection:
         self.growth, drift = (self._monotone.gathering() - loss) / mass, operator.drift_rates()
         self._order, self.trust = order, np.empty(0)
         self._stable: tuple[float, np.ndarray] | None = None
-        self._stage: LimitedStage | None = None
         self.coupling: np.ndarray | None = None
         if order == 2:
             self.static_trust = self._trust(loss, drift)
@@ -117,27 +116,26 @@ class FluxCorrection:
         vars(self).pop("rates", None)
         return True
 
-    def predict(
-        self, work: Workspace, density: np.ndarray, added: np.ndarray | None, dt: float
-    ) -> bool:
-        """As `LimitedStage.predict`. The first stage of a step chooses the rates for all."""
-        if self._stage is None:
-            # A drift that yields to waves makes no new extrema.
-            range_ = None if self.has_waves else self.growth, self._operator.problem.max_density
-            self._stage = LimitedStage(work, self._mass, self._dirichlet, *range_)
+    def euler(
+        self,
+        stage: LimitedStage,
+        density: np.ndarray,
+        added: np.ndarray | None,
+        dt: float,
+        out: np.ndarray,
+    ) -> tuple[bool, float]:
+        """As a call of `stage`. The first of a step chooses the rates for all."""
         if not self.is_following:
-            self._split, self.is_following = self._antidiffusion(density), True
-            if self._split.leaving is not self._monotone.leaving:
-                leaving = self._split.leaving + self._loss
+            split = self._antidiffusion(density)
+            if split.leaving is not self._monotone.leaving:
+                leaving = split.leaving + self._loss
                 if dt > (1 + 1e-14) * self._operator.shortest_time(leaving, self._dirichlet):
                     raise NotContracting("the step is too long for the rates that suit the density")
-        return self._stage.predict(density, added, self._split, dt)
-
-    def correct(self, density: np.ndarray, dt: float, out: np.ndarray) -> float:
-        """Move the predicted stage toward a Galerkin step, within its neighbours' range."""
-        assert self._stage is not None
-        coupling = None if self.coupling is None else self.stable_coupling(self.coupling, dt)
-        return self._stage.correct(self._split.extra, coupling, self._slack(density), dt, out)
+            coupling = None if self.coupling is None else self.stable_coupling(self.coupling, dt)
+            # A drift that yields to waves makes no new extrema.
+            stage.use(split, coupling, self._dirichlet, None if self.has_waves else self.growth)
+            self.is_following = True
+        return stage(density, added, self._slack(density), dt, out)
 
     def _coupling(self, shares: np.ndarray) -> np.ndarray | None:
         if not anywhere(self._graph.comm, shares > 0):

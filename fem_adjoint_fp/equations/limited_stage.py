@@ -7,66 +7,82 @@ the step is short. What one pass refuses gets a second.
 import numpy as np
 
 from ..discrete.graph import Graph
-from ..discrete.rates import Rates, Split
-
-
-class Workspace:
-    """Kept, because the system would have to clear new arrays in each stage."""
-
-    def __init__(self, graph: Graph) -> None:
-        owned, seen = graph.numbering.owned, graph.halo.size
-        self.graph, self.loops = graph, graph.loops("equations/stage.c")
-        self.nodes, self.stepped = np.empty((seen, 4)), np.empty(owned)
-        self.shares, self.later = np.zeros((2, seen, 2))
-        self.cut, self.listed = np.empty(owned, dtype=bool), np.empty(owned + 1, dtype=np.uint32)
-        self.moved = np.empty(graph.size)
+from ..discrete.rates import Split
 
 
 class LimitedStage:
-    """The bounds follow any given `growth` of a constant density."""
+    """Its arrays are kept, because the system would have to clear new ones in each stage.
 
-    def __init__(
-        self,
-        work: Workspace,
-        mass: np.ndarray,
-        dirichlet: np.ndarray,
-        growth: np.ndarray | None,
-        max_density: float | None,
+    Attributes:
+        stepped: The last monotone stage.
+    """
+
+    def __init__(self, graph: Graph, mass: np.ndarray, max_density: float | None) -> None:
+        owned, seen = graph.numbering.owned, graph.halo.size
+        self._graph, loops = graph, graph.loops("equations/stage.c")
+        self.stepped, self._cut = np.empty(owned), np.empty(owned, dtype=bool)
+        self._nodes, self._listed = np.zeros((seen, 4)), np.empty(owned + 1, dtype=np.uint32)
+        self._shares, self._later = np.ones((seen, 2)), np.zeros((seen, 2))
+        self._record = stage = loops.record(
+            "Stage",
+            owned=owned,
+            reach=loops.reach(),
+            offsets=graph.offsets,
+            columns=graph.columns,
+            mass=mass,
+            ceiling=max_density or np.inf,
+            nodes=self._nodes,
+            stepped=self.stepped,
+            shares=self._shares,
+            later=self._later,
+            moved=np.empty(graph.size),
+            cut=self._cut,
+        )
+        self._attempt = loops.bound("attempt", stage)
+        self._amend = loops.bound("amend", stage, graph.border, len(graph.border))
+        self._limit = loops.bound("limit", stage, self._listed)
+        self._retry = loops.bound("retry", stage, self._listed)
+
+    def use(
+        self, split: Split, coupling: np.ndarray | None, held: np.ndarray, growth: np.ndarray | None
     ) -> None:
-        self._work, self._graph, bound = work, work.graph, work.loops.bound
-        self._predict = bound("predict", mass, growth, dirichlet, work.nodes, work.stepped)
-        known = mass, dirichlet, work.nodes, work.stepped, max_density or np.inf, work.shares
-        self._attempt = bound("attempt", *known, work.cut)
-        self._limit = bound("limit", *known, work.later, work.moved, work.listed)
-        self._retry = bound("retry", mass, work.later, work.moved, work.listed)
+        """Take these rates and this consistent mass, with no bounds at the `held` vertices.
 
-    def predict(
-        self, density: np.ndarray, added: np.ndarray | None, split: Split, dt: float
-    ) -> bool:
-        """Take the monotone stage, with mass `added` at this rate; say if a value is negative."""
-        local = self._graph.halo.extend(density)
-        rates = split.incoming, split.leaving, split.extra.incoming, split.extra.outgoing
-        return bool(self._predict(*rates, local, added, dt))
+        The bounds follow any given `growth` of a constant density.
+        """
+        self._record.set(
+            incoming=split.incoming,
+            leaving=split.leaving,
+            extra_in=split.extra.incoming,
+            extra_out=split.extra.outgoing,
+            coupling=coupling,
+            held=held,
+            growth=growth,
+        )
 
-    def correct(
+    def __call__(
         self,
-        extra: Rates,
-        coupling: np.ndarray | None,
+        density: np.ndarray,
+        added: np.ndarray | None,
         slack: np.ndarray | None,
         dt: float,
         out: np.ndarray,
-    ) -> float:
-        """Add the fluxes of the `extra` rates and of the consistent mass, within the bounds.
+    ) -> tuple[bool, float]:
+        """With mass `added` at this rate, and `slack` added to both bounds of each vertex.
 
-        `slack` holds what to add to both bounds of each vertex. Returns the mass that the vertices
-        of this rank were refused.
+        Returns whether `stepped` has a negative value on this rank, and the mass refused here.
         """
-        graph, work = self._graph, self._work
-        data = extra.incoming, extra.outgoing, coupling, slack, dt, out
-        graph.halo.update(work.nodes)
-        self._attempt(*data)
-        graph.halo.update(work.shares)
-        count = graph.widen(work.cut, work.listed)
-        self._limit(count, *data)
-        graph.halo.update(work.later)
-        return self._retry(count, out)
+        graph, halo = self._graph, self._graph.halo
+        try:
+            is_negative = bool(self._attempt(halo.extend(density), added, slack, dt, out))
+            if graph.comm.size > 1:
+                halo.update(self._nodes)
+                self._amend(slack, out)
+                halo.update(self._shares)
+            count = graph.widen(self._cut, self._listed)
+            self._limit(count, slack, out)
+            halo.update(self._later)
+            return is_negative, self._retry(count, out)
+        except BaseException:  # After Ctrl-C, a share left behind would cut one side of an edge.
+            self._shares.fill(1)
+            raise

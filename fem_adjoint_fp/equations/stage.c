@@ -14,126 +14,234 @@ double weighted_norm(long n, const double *mass, const double *values, const boo
 /* The ghosts stand apart, since joining them would copy the whole density. */
 #define AT(j) ((j) < n ? density[j] : ghosts[(j) - n])
 
-static inline double euler(double here, double net, double scale, const double *added, long i) {
-    double stepped = here + scale * net;
-    return added ? stepped + scale * added[i] : stepped;
-}
-
 void transport(GRAPH, const double *mass, const double *incoming, const double *leaving,
                const double *density, const double *ghosts, const double *added, double dt,
                double *stepped) {
     EACH(i, n) {
-        double arriving = 0;
+        double arriving = 0, scale = dt / mass[i];
         EDGES(k, i) arriving += incoming[k] * AT(columns[k]);
-        stepped[i] = euler(density[i], arriving - leaving[i] * density[i], dt / mass[i], added, i);
+        stepped[i] = density[i] + scale * (arriving - leaving[i] * density[i]);
+        if (added) stepped[i] += scale * added[i];
     }
 }
 
-/* What the neighbours of a vertex read of it: its unlimited change, and its own range. */
-typedef struct { double density, change, low, high; } Node;
+/* As limited_stage.py describes it. No edge joins owned vertices that are more than `reach` apart. */
+typedef struct {
+    long owned, reach;
+    const idx *offsets, *columns;
+    const double *mass, *growth, *incoming, *leaving, *extra_in, *extra_out, *coupling;
+    const bool *held;
+    double ceiling;
+    double *nodes, *stepped, *shares, *later, *moved;
+    bool *cut;
+} Stage;
 
-/* The monotone stage, and the nodes. Returns whether a value is negative. */
-long predict(GRAPH, const double *mass, const double *growth, const bool *held, double *nodes,
-             double *stepped, const double *incoming, const double *leaving,
-             const double *extra_in, const double *extra_out, const double *density,
-             const double *added, double dt) {
-    Node *node = (Node *)nodes;
-    double lowest = 0;
-    EACH(i, n) {
-        double here = density[i], arriving = 0, extra = 0, scale = dt / mass[i];
-        EDGES(k, i) {
-            double there = density[columns[k]];
-            arriving += incoming[k] * there;
-            extra += extra_in[k] * there - extra_out[k] * here;
+/* What the neighbours of a vertex read of it: dt times its density, its unlimited change, and its
+   own range. The second and the last are negated, so that one formula serves each pair. */
+typedef struct { double carried, fall, low, depth; } Node;
+
+/* Two edges of a row are summed at once, and a batch of rows is finished in wider vectors. */
+#define BATCH 128
+#define AHEAD 256
+#define PAIR_AT(values) (*(const Pair *)(values))
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
+typedef int64_t Bits __attribute__((vector_size(16)));
+
+INLINE Pair lesser(Pair a, Pair b) {
+#ifdef __SSE2__
+    return __builtin_ia32_minpd(b, a);
+#else
+    return (Pair){least(a[0], b[0]), least(a[1], b[1])};
+#endif
+}
+
+/* The monotone stage and the nodes, in one batch. Returns the lowest value. */
+static double predict(const Stage *stage, long first, long count, const double *density,
+                      const double *added, double dt) {
+    static const double none[BATCH];
+    const Stage s = *stage;
+    Node *node = (Node *)s.nodes;
+    const double *by_vertex[] = {s.mass, s.leaving, s.growth ? s.growth : s.mass, s.stepped};
+    double lowest = 0, arrived[BATCH], extra[BATCH];
+    EACH(b, count) {
+        long k = s.offsets[first + b], end = s.offsets[first + b + 1];
+        Pair arriving = {0}, more = {0};
+        double here = density[first + b];
+        /* The processor's own guesses fall behind among so many arrays. */
+        __builtin_prefetch(s.incoming + k + AHEAD), __builtin_prefetch(s.extra_in + k + AHEAD);
+        __builtin_prefetch(s.columns + k + 2 * AHEAD), __builtin_prefetch(node + first + b);
+        __builtin_prefetch(by_vertex[b % 4] + first + b);
+        if (s.extra_in == s.extra_out) for (; k + 1 < end; k += 2) {
+            Pair there = {density[s.columns[k]], density[s.columns[k + 1]]};
+            arriving += PAIR_AT(s.incoming + k) * there;
+            more += PAIR_AT(s.extra_in + k) * (there - here);
         }
-        double next = stepped[i] = euler(here, arriving - leaving[i] * here, scale, added, i);
-        /* A drift that compresses the density makes true new extrema. */
-        double grown = growth ? here * (1 + dt * growth[i]) : here;
-        node[i] = (Node){here, held[i] ? 0 : next - here + scale * extra,
-                         least(next, least(most(grown, 0), here)), most(next, most(grown, here))};
-        lowest = least(lowest, next);
+        arrived[b] = arriving[0] + arriving[1], extra[b] = more[0] + more[1];
+        for (; k < end; k++) {
+            arrived[b] += s.incoming[k] * density[s.columns[k]];
+            extra[b] += s.extra_in[k] * density[s.columns[k]] - s.extra_out[k] * here;
+        }
     }
-    return lowest < 0;
+    const double *source = added ? added + first : none, *rate = s.growth ? s.growth + first : none;
+#pragma omp simd reduction(min : lowest)
+    EACH(b, count) {
+        long i = first + b;
+        double here = density[i], scale = dt / s.mass[i];
+        double next = here + scale * (arrived[b] - s.leaving[i] * here) + scale * source[b];
+        /* A drift that compresses the density makes true new extrema. */
+        double grown = here * (1 + dt * rate[b]);
+        node[i].carried = dt * here, node[i].fall = here - next - scale * extra[b];
+        node[i].low = least(next, least(most(grown, 0), here));
+        node[i].depth = -most(next, most(grown, here));
+        s.stepped[i] = next, lowest = least(lowest, next);
+    }
+    if (memchr(s.held + first, true, count)) EACH(b, count) if (s.held[first + b]) node[first + b].fall = 0;
+    return lowest;
+}
+
+/* The mass that an edge would move, with one term of the consistent mass matrix's inverse. */
+INLINE double wanted(const Stage *s, const Node *here, const Node *there, long k) {
+    double amount = s->extra_in == s->extra_out
+                        ? s->extra_in[k] * (there->carried - here->carried)
+                        : s->extra_in[k] * there->carried - s->extra_out[k] * here->carried;
+    return s->coupling ? amount + s->coupling[k] * (there->fall - here->fall) : amount;
 }
 
 typedef struct { double gains, losses, low, high; } Row;
 
-/* The mass that each edge would move, with one term of the consistent mass matrix's inverse. */
-INLINE Row
-survey(const idx *offsets, const idx *columns, const Node *node, const double *extra_in,
-       const double *extra_out, const double *coupling, double dt, long i, double *moved) {
-    Node here = node[i];
-    Row row = {0, 0, here.low, here.high};
-    EDGES(k, i) {
-        const Node *there = node + columns[k];
-        double amount = dt * (extra_in[k] * there->density - extra_out[k] * here.density);
-        if (coupling) amount += coupling[k] * (here.change - there->change);
-        if (moved) moved[k] = amount;
-        double gain = (amount + fabs(amount)) / 2;
+INLINE Row survey(const Stage *s, long i, double *moved) {
+    const Node *node = (const Node *)s->nodes, here = node[i];
+    Row row = {0, 0, here.low, -here.depth};
+    for (long k = s->offsets[i]; k < s->offsets[i + 1]; k++) {
+        const Node *there = node + s->columns[k];
+        double amount = wanted(s, &here, there, k), gain = (amount + fabs(amount)) / 2;
+        if (moved) *moved++ = amount;
         row.gains += gain, row.losses += gain - amount;
-        row.low = least(row.low, there->low), row.high = most(row.high, there->high);
+        row.low = least(row.low, there->low), row.high = most(row.high, -there->depth);
     }
     return row;
 }
 
 /* `slack` widens the range of the neighbours, within that of a density. */
-INLINE bool
-set_shares(Row *row, const double *slack, double ceiling, bool held, double mass, double value,
-           long i, double *shares) {
-    if (slack) row->low += slack[2 * i], row->high += slack[2 * i + 1];
-    row->low = held ? -INFINITY : most(row->low, 0);
-    row->high = held ? INFINITY : least(row->high, ceiling);
-    shares[2 * i] = share(row->gains, most(mass * (row->high - value), 0), 0);
-    shares[2 * i + 1] = share(row->losses, most(mass * (value - row->low), 0), 0);
+INLINE bool set_shares(const Stage *s, Row row, const double *slack, double value, long i, double *shares) {
+    if (slack) row.low += slack[2 * i], row.high += slack[2 * i + 1];
+    row.low = s->held[i] ? -INFINITY : most(row.low, 0);
+    row.high = s->held[i] ? INFINITY : least(row.high, s->ceiling);
+    shares[2 * i] = share(row.gains, most(s->mass[i] * (row.high - value), 0), 0);
+    shares[2 * i + 1] = share(row.losses, most(s->mass[i] * (value - row.low), 0), 0);
     return least(shares[2 * i], shares[2 * i + 1]) < 1;
 }
 
-/* The unlimited stage, which stands wherever neither a vertex nor a neighbour is `cut`. */
-void attempt(GRAPH, const double *mass, const bool *held, const double *nodes,
-             const double *stepped, double ceiling, double *shares, bool *cut,
-             const double *extra_in, const double *extra_out, const double *coupling,
-             const double *slack, double dt, double *values) {
-    const Node *node = (const Node *)nodes;
-    EACH(i, n) {
-        Row row = coupling ? survey(offsets, columns, node, extra_in, extra_out, coupling, dt, i, 0)
-                           : survey(offsets, columns, node, extra_in, extra_out, 0, dt, i, 0);
-        cut[i] = set_shares(&row, slack, ceiling, held[i], mass[i], stepped[i], i, shares);
-        values[i] = stepped[i] + (row.gains - row.losses) / mass[i];
-    }
+static void examine(const Stage *s, const double *slack, long i, double *values) {
+    Row row = survey(s, i, 0);
+    s->cut[i] = set_shares(s, row, slack, s->stepped[i], i, s->shares);
+    values[i] = s->stepped[i] + (row.gains - row.losses) / s->mass[i];
 }
 
-/* At the `listed` vertices: move what the shares allow, and find the `later` shares of the rest. */
-void limit(GRAPH, const double *mass, const bool *held, const double *nodes, const double *stepped,
-           double ceiling, const double *shares, double *later, double *moved, const idx *listed,
-           long count, const double *extra_in, const double *extra_out, const double *coupling,
-           const double *slack, double dt, double *values) {
+/* A faster survey of a batch, for symmetric rates. Only the rows near a bound are examined. */
+INLINE void glance(const Stage *stage, bool is_coupled, long first, long count, double *values) {
+    const Stage s = *stage;
+    const Node *node = (const Node *)s.nodes;
+    double net[BATCH], gross[BATCH], low[BATCH], depth[BATCH], excess[BATCH], worst = 0;
+    EACH(b, count) {
+        const Node *here = node + first + b;
+        long k = s.offsets[first + b], end = s.offsets[first + b + 1];
+        Pair own = PAIR_AT(&here->carried), range = PAIR_AT(&here->low), sums = {0}, sizes = {0};
+        if (is_coupled) __builtin_prefetch(s.coupling + k + AHEAD);
+        __builtin_prefetch(values + first + b);
+        for (; k + 1 < end; k += 2) {
+            const Node *one = node + s.columns[k], *two = node + s.columns[k + 1];
+            Pair to_one = PAIR_AT(&one->carried) - own, to_two = PAIR_AT(&two->carried) - own;
+            Pair amounts = PAIR_AT(s.extra_in + k) * (Pair){to_one[0], to_two[0]};
+            if (is_coupled) amounts += PAIR_AT(s.coupling + k) * (Pair){to_one[1], to_two[1]};
+            sums += amounts, sizes += (Pair)((Bits)amounts & INT64_MAX);
+            range = lesser(range, lesser(PAIR_AT(&one->low), PAIR_AT(&two->low)));
+        }
+        net[b] = sums[0] + sums[1], gross[b] = sizes[0] + sizes[1];
+        if (k < end) {
+            double amount = wanted(&s, here, node + s.columns[k], k);
+            net[b] += amount, gross[b] += fabs(amount);
+            range = lesser(range, PAIR_AT(&node[s.columns[k]].low));
+        }
+        low[b] = range[0], depth[b] = range[1];
+    }
+#pragma omp simd reduction(max : worst)
+    EACH(b, count) {
+        double mass = s.mass[first + b], value = s.stepped[first + b];
+        double room = most(least(-depth[b], s.ceiling) - value, 0), stock = most(value - most(low[b], 0), 0);
+        /* The gains and the losses are half the gross amount ± half the net one, up to rounding. */
+        excess[b] = gross[b] * (0.5 + 1e-13) + most(net[b] / 2 - mass * room, -net[b] / 2 - mass * stock);
+        values[first + b] = value + net[b] / mass, worst = most(worst, excess[b]);
+    }
+    if (worst > 0) EACH(b, count) if (excess[b] > 0) examine(stage, 0, first + b, values);
+}
+
+/* The unlimited stage, which stands wherever neither a vertex nor a neighbour is `cut`. The shares
+   of the others stay 1. It follows closely behind the monotone stage, whose data are then still in
+   the cache. Returns whether that has a negative value. */
+long attempt(const Stage *s, const double *density, const double *added, const double *slack,
+             double dt, double *values) {
+    double lowest = 0;
+    memset(s->cut, false, s->owned);
+    for (long first = 0, predicted = 0; first < s->owned; first += BATCH) {
+        for (; predicted < s->owned && predicted < first + BATCH + s->reach; predicted += BATCH) {
+            long count = s->owned - predicted < BATCH ? s->owned - predicted : BATCH;
+            lowest = least(lowest, predict(s, predicted, count, density, added, dt));
+        }
+        long count = s->owned - first < BATCH ? s->owned - first : BATCH;
+        if (slack || s->extra_in != s->extra_out) EACH(b, count) examine(s, slack, first + b, values);
+        else if (s->coupling) glance(s, true, first, count, values);
+        else glance(s, false, first, count, values);
+    }
+    return lowest < 0;
+}
+
+/* Again beside the ghosts, once their nodes have come. */
+void amend(const Stage *s, const idx *border, long count, const double *slack, double *values) {
+    EACH(a, count) examine(s, slack, border[a], values);
+}
+
+/* At the `listed` vertices: move what the shares allow, and find the `later` shares of the rest.
+   `moved` holds that rest for their edges alone, so that most of its pages are never touched. */
+void limit(const Stage *stage, const idx *listed, long count, const double *slack, double *values) {
+    const Stage s = *stage;
+    const idx *offsets = s.offsets;
+    double *moved = s.moved;
     EACH(a, count) {
         long i = listed[a];
-        Row row = survey(offsets, columns, (const Node *)nodes, extra_in, extra_out, coupling, dt,
-                         i, moved);
+        Row row = survey(&s, i, moved);
         double net = row.gains = row.losses = 0;
         EDGES(k, i) {
-            double amount = allowed_flux(moved[k], shares, i, columns[k]);
-            net += amount, moved[k] -= amount;
-            row.gains += most(moved[k], 0), row.losses += most(-moved[k], 0);
+            double amount = allowed_flux(*moved, s.shares, i, s.columns[k]), rest = *moved++ -= amount;
+            net += amount, row.gains += most(rest, 0), row.losses += most(-rest, 0);
         }
-        values[i] = stepped[i] + net / mass[i];
-        set_shares(&row, slack, ceiling, held[i], mass[i], values[i], i, later);
+        values[i] = s.stepped[i] + net / s.mass[i];
+        set_shares(&s, row, slack, values[i], i, s.later);
     }
 }
 
-/* Move what the `later` shares allow. Returns the sum of what the vertices were refused. */
-double retry(GRAPH, const double *mass, const double *later, const double *moved,
-             const idx *listed, long count, double *values) {
+/* Move what the `later` shares allow, and set the first ones back to 1. Returns the sum of what the
+   vertices were refused. */
+double retry(const Stage *stage, const idx *listed, long count, double *values) {
+    const Stage s = *stage;
+    const idx *offsets = s.offsets;
+    const double *moved = s.moved;
     double refused = 0;
     EACH(a, count) {
         long i = listed[a];
         double net = 0, left = 0;
         EDGES(k, i) {
-            double amount = allowed_flux(moved[k], later, i, columns[k]);
-            net += amount, left += moved[k] - amount;
+            double amount = allowed_flux(*moved, s.later, i, s.columns[k]);
+            net += amount, left += *moved++ - amount;
         }
-        values[i] += net / mass[i], refused += fabs(left);
+        values[i] += net / s.mass[i], refused += fabs(left);
+        s.shares[2 * i] = s.shares[2 * i + 1] = 1;
     }
     return refused;
+}
+
+long reach(GRAPH) {
+    long widest = 0;
+    EACH(i, n) EDGES(k, i) if (columns[k] < n && columns[k] - i > widest) widest = columns[k] - i;
+    return widest;
 }

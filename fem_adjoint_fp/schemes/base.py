@@ -157,7 +157,10 @@ class Discretization:
     def antidiffusion(
         self, rates: Rates, monotone: Rates, trust: np.ndarray
     ) -> Callable[[np.ndarray], Split]:
-        """From a density to the `accurate` rates for what it has `carried`."""
+        """From a density to the `accurate` ones of these `rates`, `monotone` and `trust`.
+
+        The trust is cut to what that density leaves `carried`.
+        """
 
         @cache
         def fixed() -> Split:

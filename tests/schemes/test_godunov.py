@@ -53,7 +53,9 @@ def terms(functions, q):
 
 
 def random_weights(rng):
-    return rng.uniform(-1, 1, 8) * (rng.random(8) < 0.5)
+    """About half of them, and never none: with H = 0 no step would be too large."""
+    draws = rng.random(8)
+    return rng.uniform(-1, 1, 8) * (draws <= max(0.5, draws.min()))
 
 
 def random_hamiltonian(rng, dimension):
