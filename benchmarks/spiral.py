@@ -1,4 +1,7 @@
-"""The time to an L1 error of 0.1 on the spiral problem, against FiPy on the same kind of mesh."""
+"""The time to an L1 error of 0.01 on the spiral problem, against FiPy's schemes.
+
+Times count the set-up from a finished mesh, and no compiling.
+"""
 
 import os
 import sys
@@ -26,75 +29,72 @@ def exact(x, t):
     return gaussian(x, mean, (VISCOSITY + (0.0025 - VISCOSITY) * np.exp(-2 * t)) * np.eye(2))
 
 
-def ours(V, steps):
-    """Returns a function that steps to t = 1, and one that gives the error of its result."""
+def ours(h):
+    """A function that gives the steps, the error and the least density."""
+    V = square(h)
     x = points(V)
-    rho = from_values(V, exact(x, 0))
-    generator = fp.Generator(V, linear_drift(DRIFT, CENTRE), VISCOSITY)
-    model = fp.FokkerPlanck(generator, rho, implicit=True)
-    model.advance(2 / steps)  # compiles; another step size, so that no factorization is kept
 
     def solve():
-        rho.dat.data[:] = exact(x, 0)
-        model.run(model.time + 1, dt=1 / steps)
-        return rho.dat.data_ro
+        rho, steps = from_values(V, exact(x, 0)), []
+        generator = fp.Generator(V, linear_drift(DRIFT, CENTRE), VISCOSITY)
+        fp.FokkerPlanck(generator, rho).run(1, callback=steps.append)
+        return len(steps), l1_distance(rho, exact(x, 1)), rho.dat.data_ro.min()
 
-    return solve, lambda density: l1_distance(from_values(V, density), exact(x, 1))
+    return solve
 
 
-def peer(V, steps, central=False):
-    mesh = fipy_mesh(V)
+def peer(make_mesh, term, h, steps):
+    """The same. Extrapolating half a step makes its backward Euler method Crank and Nicolson's."""
+    mesh = make_mesh(h)
     x = mesh.cellCenters.value.T
-    rho = fipy.CellVariable(mesh, value=exact(x, 0))
-    drift = DRIFT @ (mesh.faceCenters.value - CENTRE[:, None])
-    convection = fipy.CentralDifferenceConvectionTerm if central else fipy.ExponentialConvectionTerm
-    transport = convection(fipy.FaceVariable(mesh, rank=1, value=drift))
-    equation = fipy.TransientTerm() + transport == fipy.DiffusionTerm(VISCOSITY)
-    solver = fipy.LinearBicgstabSolver()  # twice as fast here as its LU or GMRES
 
     def solve():
+        rho = fipy.CellVariable(mesh, value=exact(x, 0))
+        drift = DRIFT @ (mesh.faceCenters.value - CENTRE[:, None])
+        transport = term(fipy.FaceVariable(mesh, rank=1, value=drift))
+        equation = fipy.TransientTerm() + transport == fipy.DiffusionTerm(VISCOSITY)
+        solver = fipy.LinearBicgstabSolver(tolerance=1e-6)  # twice as fast as its LU or GMRES
         for _ in range(steps):
             before = rho.value.copy()
-            equation.solve(rho, dt=(0.5 if central else 1) / steps, solver=solver)
-            if central:  # extrapolating half a step makes the Crank–Nicolson method
-                rho.value = 2 * rho.value - before
-        return rho.value
+            equation.solve(rho, dt=0.5 / steps, solver=solver)
+            rho.value = 2 * rho.value - before
+        return steps, mesh.cellVolumes @ np.abs(rho.value - exact(x, 1)), rho.value.min()
 
-    return solve, lambda density: mesh.cellVolumes @ np.abs(density - exact(x, 1))
+    return solve
 
 
-def fipy_mesh(V):
-    cells = V.cell_node_map().values
-    sides = np.sort(cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+def triangles(h):
+    V = square(h)
+    sides = np.sort(V.cell_node_map().values[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
     faces, cell_faces = np.unique(sides, axis=0, return_inverse=True)
     return Mesh2D(points(V).T.copy(), faces.T.copy(), cell_faces.reshape(-1, 3).T.copy())
 
 
-REPEATS = 3
-# Each has about the coarsest mesh and the fewest steps that reach the error.
+def squares(h):
+    return fipy.Grid2D(nx=round(1 / h), ny=round(1 / h), dx=h, dy=h)
+
+
+CENTRAL, EXPONENTIAL = fipy.CentralDifferenceConvectionTerm, fipy.ExponentialConvectionTerm
+# Each has about the mesh and the steps that reach the error soonest.
 RUNS = [
-    ("fem_adjoint_fp, implicit", ours, 0.038, 16),
-    ("FiPy, exponential (its positive scheme)", peer, 0.01, 400),
-    ("FiPy, central, with Crank–Nicolson added", partial(peer, central=True), 0.02, 30),
+    ("Ours, with its defaults", 0.016, ours),
 ]
 
 
-def measured(prepare, V, steps):
-    setup, (solve, error) = timed(partial(prepare, V, steps))
-    seconds, density = timed(solve)
-    return error(density), density.min(), setup, seconds
-
-
 def main():
+    sides = [prepare(h) for _, h, prepare in RUNS]
+    sides[0]()  # compiles
     rows = []
-    for name, prepare, h, steps in RUNS:
-        V = square(h)
-        runs = [measured(prepare, V, steps) for _ in range(REPEATS)]
-        error, lowest, setup, seconds = np.median(runs, axis=0)
-        ratio = seconds / rows[0][6] if rows else 1
-        rows.append([name, h, steps, error, lowest, setup, seconds, ratio])
-    header = ["Solver", "h", "Steps", "L1", "Minimum", "Set-up, s", "Stepping, s", "Ratio"]
-    print_table("The spiral, to an L1 error of 0.1", header, rows)
+    for (name, h, _), solve in zip(RUNS[1:], sides[1:], strict=True):
+        # Our runs stand on both sides of each, since the machine's speed drifts.
+        own = [timed(sides[0]) for _ in range(5)]
+        seconds, result = timed(solve)
+        own += [timed(sides[0]) for _ in range(5)]
+        median = float(np.median([run[0] for run in own]))
+        rows = rows or [[*RUNS[0][:2], *own[0][1], median, 1.0]]
+        rows.append([name, h, *result, seconds, seconds / median])
+    header = ["Solver", "h", "Steps", "L1", "Minimum", "Seconds", "Ratio"]
+    print_table("The spiral, to an L1 error of 0.01", header, rows)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ class Facets:
         """The facets with any of these ids, or the whole boundary for None."""
         mesh = V.mesh()
         dimension = mesh.topological_dimension
-        shares = np.zeros((mesh.cell_set.size, dimension + 1), dtype=np.float16)
+        shares = np.zeros((mesh.cell_set.size, dimension + 1), dtype=np.float32)
         for kind, share in [("exterior", 1.0), ("interior", 0.5)][: 1 if ids is None else 2]:
             cell, facet = facet_sides(mesh, kind, ids)
             owned = (cell >= 0) & (cell < len(shares))
@@ -76,7 +76,7 @@ class Facets:
     @cached_property
     def measure(self) -> np.ndarray:
         """The length or area that belongs to each vertex."""
-        return self._sums(lambda normals: np.linalg.norm(normals, axis=1, keepdims=True))[:, 0]
+        return self._sums[0]
 
     @cached_property
     def vertices(self) -> np.ndarray:
@@ -88,23 +88,25 @@ class Facets:
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""
-        sums = self._sums(lambda normals: normals)
+        sums = np.column_stack(self._sums[1:])
         lengths = np.linalg.norm(sums, axis=1, keepdims=True)
         has_normal = lengths > 1e-8 * self.measure[:, None]
         return np.divide(sums, lengths, out=np.zeros_like(sums), where=has_normal)
 
-    def _sums(self, terms: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Of `terms` of the normals around each vertex, each as long as its share of the facet."""
-        mesh, (cell, opposite) = self.V.mesh(), np.nonzero(self.shares)
+    @cached_property
+    def _sums(self) -> list[np.ndarray]:
+        """At each vertex, its share of the facets' measure, and of each component of n ds."""
+        mesh, (cell, opposite) = self.V.mesh(), np.nonzero(self.shares > 0)
         count = self.shares.shape[1]
         places = (opposite[:, None] + np.arange(count)) % count  # with the opposite vertex first
         corners = np.take_along_axis(cells.cell_corners(mesh, cell), places[:, :, None], axis=1)
         # A box has (d - 1)! simplices, of d corners each.
         normals = _outward_normals(corners) * self.shares[cell, opposite, None]
-        columns = terms(normals / factorial(count - 1)).repeat(count - 1, axis=0).T
+        terms = np.column_stack([np.linalg.norm(normals, axis=1), normals]) / factorial(count - 1)
+        columns = terms.repeat(count - 1, axis=0).T
         numbers = cell_vertices(self.V)[cell[:, None], places[:, 1:]].ravel()
         numbering = Numbering(mesh.comm, self.V.dof_dset.size)
-        return np.column_stack([summed_by_owner(numbering, numbers, part) for part in columns])
+        return [summed_by_owner(numbering, numbers, part) for part in columns]
 
     @cached_property
     def _shares(self) -> Function:

@@ -32,3 +32,17 @@ INLINE Lanes loaded(const double *values) {
 INLINE Lanes gathered(const double *values, const idx *at) {
     return (Lanes){values[at[0]], values[at[1]], values[at[2]], values[at[3]]};
 }
+
+/* Two numbers at once. */
+typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
+typedef int64_t Bits __attribute__((vector_size(16)));
+
+#define PAIR_AT(values) (*(const Pair *)(values))
+
+#ifdef __SSE2__
+INLINE Pair lesser(Pair a, Pair b) { return __builtin_ia32_minpd(b, a); }
+INLINE Pair greater(Pair a, Pair b) { return __builtin_ia32_maxpd(b, a); }
+#else
+INLINE Pair lesser(Pair a, Pair b) { return (Pair){least(a[0], b[0]), least(a[1], b[1])}; }
+INLINE Pair greater(Pair a, Pair b) { return (Pair){most(a[0], b[0]), most(a[1], b[1])}; }
+#endif

@@ -1,4 +1,5 @@
 /* An Euler stage of a density, and its flux correction. */
+#include "discrete/lanes.h"
 #include "equations/limiter.h"
 
 double weighted_norm(long n, const double *mass, const double *values, const bool *left_out) {
@@ -43,17 +44,6 @@ typedef struct { double carried, fall, low, depth; } Node;
 /* Two edges of a row are summed at once, and a batch of rows is finished in wider vectors. */
 #define BATCH 128
 #define AHEAD 256
-#define PAIR_AT(values) (*(const Pair *)(values))
-typedef double Pair __attribute__((vector_size(16), aligned(8)));
-typedef int64_t Bits __attribute__((vector_size(16)));
-
-INLINE Pair lesser(Pair a, Pair b) {
-#ifdef __SSE2__
-    return __builtin_ia32_minpd(b, a);
-#else
-    return (Pair){least(a[0], b[0]), least(a[1], b[1])};
-#endif
-}
 
 /* The monotone stage and the nodes, in one batch. Returns the lowest value. */
 static double predict(const Stage *stage, long first, long count, const double *density,
@@ -107,42 +97,45 @@ INLINE double wanted(const Stage *s, const Node *here, const Node *there, long k
     return s->coupling ? amount + s->coupling[k] * (there->fall - here->fall) : amount;
 }
 
-typedef struct { double gains, losses, low, high; } Row;
+/* An amount as a gain and a loss, of which one is 0. */
+INLINE Pair parted(double amount) { return greater((Pair){amount, -amount}, (Pair){0}); }
 
-INLINE Row survey(const Stage *s, long i, double *moved) {
-    const Node *node = (const Node *)s->nodes, here = node[i];
-    Row row = {0, 0, here.low, -here.depth};
-    for (long k = s->offsets[i]; k < s->offsets[i + 1]; k++) {
-        const Node *there = node + s->columns[k];
-        double amount = wanted(s, &here, there, k), gain = (amount + fabs(amount)) / 2;
-        if (moved) *moved++ = amount;
-        row.gains += gain, row.losses += gain - amount;
-        row.low = least(row.low, there->low), row.high = most(row.high, -there->depth);
-    }
-    return row;
+/* The part of that which both ends can take. */
+INLINE Pair allowed(Pair amount, Pair own, const double *shares, long other) {
+    return amount * lesser(own, (Pair){shares[2 * other + 1], shares[2 * other]});
 }
 
-/* `slack` widens the range of the neighbours, within that of a density. */
-INLINE bool set_shares(const Stage *s, Row row, const double *slack, double value, long i, double *shares) {
-    if (slack) row.low += slack[2 * i], row.high += slack[2 * i + 1];
-    row.low = s->held[i] ? -INFINITY : most(row.low, 0);
-    row.high = s->held[i] ? INFINITY : least(row.high, s->ceiling);
-    shares[2 * i] = share(row.gains, most(s->mass[i] * (row.high - value), 0), 0);
-    shares[2 * i + 1] = share(row.losses, most(s->mass[i] * (value - row.low), 0), 0);
-    return least(shares[2 * i], shares[2 * i + 1]) < 1;
+/* Of these gains and losses, at a vertex with this `value`, whose neighbours have this low and depth.
+   `slack` widens their range, within that of a density. */
+INLINE Pair shares_of(const Stage *s, Pair amounts, Pair range, const double *slack, double value, long i) {
+    if (s->held[i]) return (Pair){1, 1};
+    if (slack) range += (Pair){slack[2 * i], -slack[2 * i + 1]};
+    range = greater(range, (Pair){0, -s->ceiling});
+    Pair rooms = MARGIN * greater(s->mass[i] * (Pair){-range[1] - value, value - range[0]}, (Pair){0});
+    /* As `share`, with no branch. `lesser` passes over the NaN of 0/0. */
+    return lesser((Pair){1, 1}, greater(amounts - OVERCUT * (amounts - rooms), rooms) / amounts);
+}
+
+INLINE void set_shares(const Stage *s, Pair shares, long i) {
+    *(Pair *)(s->shares + 2 * i) = shares, s->cut[i] = least(shares[0], shares[1]) < 1;
 }
 
 static void examine(const Stage *s, const double *slack, long i, double *values) {
-    Row row = survey(s, i, 0);
-    s->cut[i] = set_shares(s, row, slack, s->stepped[i], i, s->shares);
-    values[i] = s->stepped[i] + (row.gains - row.losses) / s->mass[i];
+    const Node *node = (const Node *)s->nodes;
+    Pair amounts = {0}, range = PAIR_AT(&node[i].low);
+    for (long k = s->offsets[i]; k < s->offsets[i + 1]; k++) {
+        amounts += parted(wanted(s, node + i, node + s->columns[k], k));
+        range = lesser(range, PAIR_AT(&node[s->columns[k]].low));
+    }
+    set_shares(s, shares_of(s, amounts, range, slack, s->stepped[i], i), i);
+    values[i] = s->stepped[i] + (amounts[0] - amounts[1]) / s->mass[i];
 }
 
-/* A faster survey of a batch, for symmetric rates. Only the rows near a bound are examined. */
+/* The same for a batch, and faster, if the rates are symmetric. */
 INLINE void glance(const Stage *stage, bool is_coupled, long first, long count, double *values) {
     const Stage s = *stage;
     const Node *node = (const Node *)s.nodes;
-    double net[BATCH], gross[BATCH], low[BATCH], depth[BATCH], excess[BATCH], worst = 0;
+    double net[BATCH], gross[BATCH], low[BATCH], depth[BATCH], excess[BATCH];
     EACH(b, count) {
         const Node *here = node + first + b;
         long k = s.offsets[first + b], end = s.offsets[first + b + 1];
@@ -165,15 +158,22 @@ INLINE void glance(const Stage *stage, bool is_coupled, long first, long count, 
         }
         low[b] = range[0], depth[b] = range[1];
     }
-#pragma omp simd reduction(max : worst)
+#pragma omp simd
     EACH(b, count) {
         double mass = s.mass[first + b], value = s.stepped[first + b];
-        double room = most(least(-depth[b], s.ceiling) - value, 0), stock = most(value - most(low[b], 0), 0);
-        /* The gains and the losses are half the gross amount ± half the net one, up to rounding. */
-        excess[b] = gross[b] * (0.5 + 1e-13) + most(net[b] / 2 - mass * room, -net[b] / 2 - mass * stock);
-        values[first + b] = value + net[b] / mass, worst = most(worst, excess[b]);
+        double room = least(-depth[b], s.ceiling) - value, stock = value - most(low[b], 0);
+        values[first + b] = value + net[b] / mass;
+        /* The gains and the losses are now at most gross ± net, whatever was rounded. */
+        gross[b] *= 0.5 + 1e-14, net[b] /= 2;
+        excess[b] = gross[b] + most(net[b] - mass * most(room, 0), -net[b] - mass * most(stock, 0));
     }
-    if (worst > 0) EACH(b, count) if (excess[b] > 0) examine(stage, 0, first + b, values);
+    long near[BATCH + 1], found = 0;
+    EACH(b, count) near[found] = b, found += excess[b] > 0;
+    EACH(a, found) {
+        long b = near[a], i = first + b;
+        Pair amounts = {gross[b] + net[b], gross[b] - net[b]};
+        set_shares(&s, shares_of(&s, amounts, (Pair){low[b], depth[b]}, 0, s.stepped[i], i), i);
+    }
 }
 
 /* The unlimited stage, which stands wherever neither a vertex nor a neighbour is `cut`. The shares
@@ -206,17 +206,21 @@ void amend(const Stage *s, const idx *border, long count, const double *slack, d
 void limit(const Stage *stage, const idx *listed, long count, const double *slack, double *values) {
     const Stage s = *stage;
     const idx *offsets = s.offsets;
-    double *moved = s.moved;
+    const Node *node = (const Node *)s.nodes;
+    double *restrict moved = s.moved;
     EACH(a, count) {
         long i = listed[a];
-        Row row = survey(&s, i, moved);
-        double net = row.gains = row.losses = 0;
+        const Node here = node[i];
+        Pair own = PAIR_AT(s.shares + 2 * i), range = PAIR_AT(&here.low), taken = {0}, left = {0};
         EDGES(k, i) {
-            double amount = allowed_flux(*moved, s.shares, i, s.columns[k]), rest = *moved++ -= amount;
-            net += amount, row.gains += most(rest, 0), row.losses += most(-rest, 0);
+            long j = s.columns[k];
+            Pair amount = parted(wanted(&s, &here, node + j, k));
+            Pair part = allowed(amount, own, s.shares, j), rest = amount - part;
+            taken += part, left += rest, *moved++ = rest[0] - rest[1];
+            range = lesser(range, PAIR_AT(&node[j].low));
         }
-        values[i] = s.stepped[i] + net / s.mass[i];
-        set_shares(&s, row, slack, values[i], i, s.later);
+        values[i] = s.stepped[i] + (taken[0] - taken[1]) / s.mass[i];
+        *(Pair *)(s.later + 2 * i) = shares_of(&s, left, range, slack, values[i], i);
     }
 }
 
@@ -229,12 +233,13 @@ double retry(const Stage *stage, const idx *listed, long count, double *values) 
     double refused = 0;
     EACH(a, count) {
         long i = listed[a];
-        double net = 0, left = 0;
+        Pair own = PAIR_AT(s.later + 2 * i), taken = {0}, all = {0};
         EDGES(k, i) {
-            double amount = allowed_flux(*moved, s.later, i, s.columns[k]);
-            net += amount, left += *moved++ - amount;
+            Pair amount = parted(*moved++);
+            taken += allowed(amount, own, s.later, s.columns[k]), all += amount;
         }
-        values[i] += net / s.mass[i], refused += fabs(left);
+        values[i] += (taken[0] - taken[1]) / s.mass[i];
+        refused += fabs((all[0] - taken[0]) - (all[1] - taken[1]));
         s.shares[2 * i] = s.shares[2 * i + 1] = 1;
     }
     return refused;

@@ -51,13 +51,13 @@ class RungeKutta(Integrator):
                 self.before_stage()
             in_place = len(equations) == 1 and number == 0  # no other equation reads the field
             results = [equations[0].field.dat.data] if in_place else [*map(np.empty_like, starts)]
-            for equation, start, result in zip(equations, starts, results, strict=True):
-                values = start if number == 0 else equation.field.dat.data_ro
+            states = self.views if number else starts
+            for equation, values, result in zip(equations, states, results, strict=True):
                 entered = entered + equation.euler(values, dt, result)
             if number == 1:
                 self._two_eulers = results
             entered *= weight
-            self.clock.assign(time + fraction * dt)
+            self.clock.dat.data_wo[:] = time + fraction * dt  # `assign` takes five times as long
             for equation, start, result in zip(equations, starts, results, strict=True):
                 values = equation.field.dat.data
                 if number > 0:
