@@ -1,14 +1,24 @@
 """The Hughes room and its eikonal equation: against peers, and by order."""
 
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from crowds_peers import GridCrowd, fim_python_solvers, hughes2d_solver, room_density
+from crowds_peers import (
+    GridCrowd,
+    MusclGridCrowd,
+    fim_python_solvers,
+    hughes2d_solver,
+    room_density,
+)
 from support import median_seconds, print_table, timed
 
 ROOM = Path(__file__).resolve().parent.parent / "meshes" / "hughes_room.geo"
-# From first-order grids of up to 1152 × 384 cells, extrapolated.
-MASS_AT_ONE, EMPTYING_TIME = 0.460, 4.53
+# The mass is extrapolated from second-order grids of up to 576 × 192 cells, and good to 0.00001.
+# The time is from first-order grids of up to 1152 × 384.
+MASS_AT_ONE, EMPTYING_TIME = 0.45962, 4.53
+ERRORS = 0.00035, 0.00015
 
 
 def room(mesh_size):
@@ -19,7 +29,7 @@ def room(mesh_size):
     return FunctionSpace(fp.load_mesh(ROOM, mesh_size=mesh_size), "CG", 1)
 
 
-def crowd_in(V, order, exits="exit"):
+def crowd_in(V, order=None, exits="exit"):
     from firedrake import Function
 
     import fem_adjoint_fp as fp
@@ -35,51 +45,81 @@ def compile_everything():
         crowd_in(V, order).run(0.5)
 
 
-def run_to_one(V, order):
-    """The seconds of set-up and of stepping, the number of steps, and the error of the mass."""
-    setup, crowd = timed(lambda: crowd_in(V, order))
-    steps = []
-    seconds = timed(lambda: crowd.run(1, samples=1, callback=steps.append))[0]
-    return setup, seconds, len(steps), abs(crowd.mass - MASS_AT_ONE)
+def ours(size):
+    """Like the next two: a function that runs from a finished mesh to t = 1, and gives the mass."""
+    V = room(size)
+
+    def solve():
+        crowd = crowd_in(V)
+        crowd.run(1)
+        return crowd.mass
+
+    return solve
 
 
-def against_hughes2d():
-    V, steps = room(0.04), 100  # With 80, it has to clip the density from the third step on.
-    points, cells = V.mesh().coordinates.dat.data_ro, V.cell_node_map().values
-    setup, (solver, mass) = timed(lambda: hughes2d_solver(points, cells, 1 / steps))
-    peer, runs = 0.0, []
-    for _ in range(10):  # in turns, since the machine's speed drifts
-        peer += timed(lambda: [solver.compute_step() for _ in range(steps // 10)])[0]
-        runs.append([run_to_one(V, order) for order in (1, 2)])
-    rows = [["hughes2d", setup, peer, steps, abs(mass() - MASS_AT_ONE), 1.0]]
-    for order, run in enumerate(np.mean(runs, axis=0), start=1):
-        rows.append([f"order={order}", *run, peer / run[1]])
-    header = ["", "Set-up, s", "Stepping, s", "Steps", "Error of the mass", "Times as fast"]
-    print_table(f"The room to t = 1, on {V.dim():,} vertices", header, rows)
+def by_hughes2d(size):
+    V, steps = room(size), round(4 / size)  # With a fifth fewer, it has to clip the density.
+
+    def solve():
+        points, cells = V.mesh().coordinates.dat.data_ro, V.cell_node_map().values
+        solver, mass = hughes2d_solver(points, cells, 1 / steps)
+        for _ in range(steps):
+            solver.compute_step()
+        return mass()
+
+    return solve
 
 
-def against_scikit_fmm():
-    V = room(0.0059)
-    setup, grid = timed(lambda: GridCrowd(184))
-    seconds, steps = timed(lambda: grid.run(1))
-    runs = {
-        "scikit-fmm and NumPy": (
-            grid.rho.size,
-            setup,
-            seconds,
-            steps,
-            abs(grid.mass - MASS_AT_ONE),
-        ),
-        "order=1": (V.dim(), *run_to_one(V, 1)),
-    }
-    peer = seconds / steps / grid.rho.size
-    rows = [
-        [name, *run, 1e6 * (each := run[2] / run[3] / run[0]), each / peer]
-        for name, run in runs.items()
-    ]
-    header = ["", "Unknowns", "Set-up, s", "Stepping, s", "Steps", "Error of the mass"]
-    header += ["µs per unknown and step", "Ratio"]
-    print_table("The room to t = 1, against a grid", header, rows)
+def on_a_grid(kind, size):
+    def solve():
+        grid = kind(round(1 / size))
+        grid.advance(1)
+        return grid.mass
+
+    return solve
+
+
+SIDES = {
+    "Ours": (ours, (0.16, 0.12, 0.1, 0.08, 0.06, 0.05, 0.04, 0.03, 0.02, 0.014, 0.01, 0.007)),
+    "hughes2d": (by_hughes2d, (0.16, 0.12, 0.1, 0.08, 0.06, 0.05, 0.04)),
+    "scikit-fmm and NumPy": (partial(on_a_grid, GridCrowd), 1 / np.array([64, 128, 160, 192, 224])),
+    "The same, at second order": (
+        partial(on_a_grid, MusclGridCrowd),
+        1 / np.array([24, 32, 40, 48, 56, 64, 96]),
+    ),
+}
+
+
+def against_peers():
+    """Errors cancel by chance on some meshes, so the first that reaches one may not be the last."""
+    ladders = {}
+    for name, (prepare, sizes) in SIDES.items():
+        runs = (timed(prepare(size)) for size in sizes)
+        ladders[name] = [
+            (float(size), mass - MASS_AT_ONE, seconds)
+            for size, (seconds, mass) in zip(sizes, runs, strict=True)
+        ]
+    rows = ([name, *run] for name, runs in ladders.items() for run in runs)
+    print_table("The room to t = 1", ["", "h", "Error of the mass", "Seconds"], rows)
+
+    def size_for(name, error, is_for_good):
+        reached = [abs(run[1]) <= error for run in ladders[name]]
+        for k, run in enumerate(ladders[name]):
+            if all(reached[k:]) if is_for_good else reached[k]:
+                return run[0]
+
+    rows = []
+    for error, is_for_good, name in product(ERRORS, (False, True), list(SIDES)[1:]):
+        sizes = [size_for(side, error, is_for_good) for side in ("Ours", name)]
+        if None not in sizes:
+            own, peer = ours(sizes[0]), SIDES[name][0](sizes[1])
+            # Our runs stand on both sides of the peer's, since the machine's speed drifts.
+            before, seconds = median_seconds(own, 3), timed(peer)[0]
+            mean = (before + median_seconds(own, 3)) / 2
+            rule = "on all finer meshes too" if is_for_good else "first"
+            rows.append([error, rule, name, *sizes, mean, seconds, seconds / mean])
+    header = ["Error", "Reached", "Peer", "Our h", "Its h", "Ours, s", "Its, s", "Times as fast"]
+    print_table("The time to an error", header, rows)
 
 
 def against_fim_python():
@@ -127,8 +167,7 @@ def by_order():
 
 def main():
     print(f"\nImporting, and compiling or loading kernels: {timed(compile_everything)[0]:.1f} s")
-    against_hughes2d()
-    against_scikit_fmm()
+    against_peers()
     against_fim_python()
     by_order()
 

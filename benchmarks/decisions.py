@@ -6,16 +6,7 @@ from itertools import product
 
 import numpy as np
 import pyddm
-from firedrake import (
-    Function,
-    FunctionSpace,
-    IntervalMesh,
-    TestFunction,
-    adjoint,
-    assemble,
-    derivative,
-    dx,
-)
+from firedrake import FunctionSpace, IntervalMesh
 from support import print_table
 
 import fem_adjoint_fp as fp
@@ -30,16 +21,6 @@ def series(times):
     return np.exp(1 - times / 2) * np.sum(
         np.pi * k / 2 * np.sin(np.pi * k) * np.exp(-((np.pi * k) ** 2) * times / 2), axis=0
     )
-
-
-def firedrake_alone(cells):
-    """The seconds for the mesh, the lumped mass and the adjoint, without this package."""
-    start = time.process_time()
-    V = FunctionSpace(IntervalMesh(cells, -1, 1), "CG", 1)
-    u, v = Function(V), TestFunction(V)
-    assemble(v * dx)
-    assemble(adjoint(derivative((u.dx(0) * v.dx(0) / 2 - u.dx(0) * v) * dx, u)))
-    return time.process_time() - start
 
 
 def ours(cells, **options):
@@ -97,6 +78,7 @@ if __name__ == "__main__":
         *others,
         ("Ours", "128 cells", partial(ours, 128)),
         ("Ours, `tolerance=0.01`", "128 cells", partial(ours, 128, tolerance=0.01)),
+        ("Ours, `tolerance=0.02`", "128 cells", partial(ours, 128, tolerance=0.02)),
     ]
     errors = [error_of(solve) for *_, solve in sides]  # and compiles
     totals, set_ups = in_turns([solve for *_, solve in sides])
@@ -105,4 +87,3 @@ if __name__ == "__main__":
     rows = [[*side[:2], *row] for side, row in zip(sides, np.c_[errors, figures], strict=True)]
     header = ["Solver", "Resolution", "Error", "CPU seconds", "Of which set-up", "Ratio"]
     print_table("Decision times", header, rows)
-    print(f"\nFiredrake alone: {np.median([firedrake_alone(128) for _ in range(TURNS)]):.3f} s")

@@ -6,10 +6,7 @@ last agent leaves, so that waiting for agents who are stuck costs it nothing.
 
 import csv
 import json
-import os
-import resource
 import sqlite3  # noqa: F401  (before JuPedSim, which would load too old a C++ library for it)
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,27 +14,17 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from support import next_answer, print_table, start_process
+from support import next_answer, print_table, processor_seconds, start_process
 
 LENGTH, DEPTH, PEOPLE, FREE_SPEED = 30, 20, 1000, 1.34
 DOORWAY = 0.6  # How deep JuPedSim's exits are: an agent leaves when its centre is 0.1 m in.
 PATIENCE = 20  # seconds in which nobody leaves, after which JuPedSim's doors count as clogged
 STEPS = (0.01, 0.02, 0.05, 0.1)  # JuPedSim's default, and longer ones
-# As in a usual installation, Python keeps its bytecode.
-ENVIRONMENT = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
 
 
 def doors(rooms=1):
     """The left end of each."""
     return [(LENGTH * room + x, y) for room in range(rooms) for x in (7, 22) for y in (0, DEPTH)]
-
-
-def processor_seconds(*arguments):
-    """Of Python with these arguments, and of its children."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, *arguments]
-    subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.DEVNULL, check=True)
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
 def by_the_command(rooms=1):

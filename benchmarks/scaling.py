@@ -8,27 +8,30 @@ from crowds import crowd_in
 from support import print_table, timed
 from turns import in_turns, serve
 
-SIZES = (10_000, 100_000, 1_000_000)
+SIZES, PRODUCT_SIZE = (10_000, 100_000, 1_000_000), 500_000
+# Where noise may balance a drift, as in the last two, the rates follow the density.
+DRIFTS = {
+    "rotation": lambda x, p: (x[1] - 0.5) * p[0] - (x[0] - 0.5) * p[1],
+    "wind": lambda x, p: -p[0] - 0.3 * p[1],
+    "well": lambda x, p: (x[0] - 0.5) * p[0] + (x[1] - 0.5) * p[1],
+}
 
 
-def rotating_gaussian(mesh, viscosity, **options):
+def drifting_gaussian(mesh, viscosity, drift="rotation", **options):
     from firedrake import Function, FunctionSpace, SpatialCoordinate, dot, exp
 
     import fem_adjoint_fp as fp
 
-    def rotation(x, p):
-        return (x[1] - 0.5) * p[0] - (x[0] - 0.5) * p[1]
-
     V, x = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
     rho = Function(V).interpolate(exp(-20 * dot(x, x)))
-    return fp.FokkerPlanck(fp.Generator(V, rotation, viscosity), rho, **options)
+    return fp.FokkerPlanck(fp.Generator(V, DRIFTS[drift], viscosity), rho, **options)
 
 
-def fokker_planck(vertices, order):
+def fokker_planck(vertices, **options):
     from firedrake import UnitSquareMesh
 
     side = round(vertices**0.5) - 1
-    return partial(rotating_gaussian, UnitSquareMesh(side, side), 1e-4, order=order)
+    return partial(drifting_gaussian, UnitSquareMesh(side, side), 1e-4, **options)
 
 
 def hughes(vertices):
@@ -37,21 +40,21 @@ def hughes(vertices):
 
     rows = int((vertices / 3) ** 0.5)
     V = FunctionSpace(RectangleMesh(3 * rows, rows, 3, 1), "CG", 1)
-    return partial(crowd_in, V, order=2, exits=4)
+    return partial(crowd_in, V, exits=4)
 
 
 # What makes the mesh and returns the model's constructor, and the steps in one turn.
-FIRST_ORDER = "Fokker–Planck, order=1"
 MODELS = {
-    FIRST_ORDER: (partial(fokker_planck, order=1), 50),
-    "Fokker–Planck, order=2": (partial(fokker_planck, order=2), 4),
-    "Hughes, order=2": (hughes, 3),
+    "Fokker–Planck": (fokker_planck, 4),
+    "Fokker–Planck, order=1": (partial(fokker_planck, order=1), 50),
+    "Hughes": (hughes, 3),
 }
+BY_DRIFT = {drift: (partial(fokker_planck, drift=drift), 4) for drift in DRIFTS}
 PRODUCT = "SciPy's product"
 
 
 def serve_steps(name, vertices):
-    prepare, count = MODELS[name]
+    prepare, count = (MODELS | BY_DRIFT)[name]
     prepare(100)().advance()  # compiles
     setup, model = timed(prepare(vertices))
     setup += timed(model.advance)[0]
@@ -71,27 +74,32 @@ def serve_products(vertices):
         matrix @ density
         model.comm.Barrier()
 
-    serve(model.comm, model.V.dim(), 0, product, MODELS[FIRST_ORDER][1])
+    serve(model.comm, model.V.dim(), 0, product, 50)
+
+
+def against_a_product():
+    jobs = [([name, PRODUCT_SIZE], 1) for name in (PRODUCT, *BY_DRIFT)]
+    product, *steps = in_turns(__file__, jobs)
+    rows = (
+        [drift, step.milliseconds, product.milliseconds, step.over(product)]
+        for drift, step in zip(BY_DRIFT, steps, strict=True)
+    )
+    header = ["Drift", "Step, ms", "Product, ms", "Ratio"]
+    print_table(
+        f"A step against one SciPy CSR product, on {product.vertices:,} vertices", header, rows
+    )
 
 
 def by_size_and_ranks():
     sizes, ranks = [], []
     for name in MODELS:
         jobs = [*(([name, size], 1) for size in SIZES), ([name, SIZES[-1]], 2)]
-        if name == FIRST_ORDER:
-            jobs += [([PRODUCT, SIZES[-1]], count) for count in (1, 2)]
-        small, middle, one, two, *products = in_turns(__file__, jobs)
+        small, middle, one, two = in_turns(__file__, jobs)
         steps = [run.milliseconds for run in (small, middle, one)]
         sizes.append([name, *steps, middle.over(small), one.over(middle), one.memory, one.setup])
         ranks.append([name, one.milliseconds, two.milliseconds, one.over(two)])
-        if products:
-            alone, both = products
-            ranks.append([PRODUCT, alone.milliseconds, both.milliseconds, alone.over(both)])
-            print_table(
-                "A first-order step against one SciPy CSR product",
-                ["Vertices", "Step, ms", "Product, ms", "Ratio"],
-                [[one.vertices, one.milliseconds, alone.milliseconds, one.over(alone)]],
-            )
+    one, two = in_turns(__file__, [([PRODUCT, SIZES[-1]], count) for count in (1, 2)])
+    ranks.append([PRODUCT, one.milliseconds, two.milliseconds, one.over(two)])
     header = ["Vertices", *SIZES, "First growth", "Last growth", "Peak memory, GB", "Set-up, s"]
     print_table("Steps by size, in ms", header, sizes)
     header = ["", "One rank, ms", "Two ranks, ms", "Speed-up"]
@@ -107,7 +115,7 @@ def implicit_rows():
         ("LU", {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}),
     ]:
         model_on = partial(
-            rotating_gaussian, viscosity=1e-2, implicit=True, solver_parameters=parameters
+            drifting_gaussian, viscosity=1e-2, implicit=True, solver_parameters=parameters
         )
         model_on(UnitCubeMesh(4, 4, 4)).advance(0.05)  # compiles
         model = model_on(mesh)
@@ -119,6 +127,7 @@ def implicit_rows():
 
 
 def main():
+    against_a_product()
     by_size_and_ranks()
     header = ["Solver", "Vertices", "First step, s", "Later steps, s"]
     header += ["min / max", "Change of mass"]

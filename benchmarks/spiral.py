@@ -43,7 +43,7 @@ def ours(h):
     return solve
 
 
-def peer(make_mesh, term, h, steps):
+def peer(make_mesh, h, steps):
     """The same. Extrapolating half a step makes its backward Euler method Crank and Nicolson's."""
     mesh = make_mesh(h)
     x = mesh.cellCenters.value.T
@@ -51,7 +51,9 @@ def peer(make_mesh, term, h, steps):
     def solve():
         rho = fipy.CellVariable(mesh, value=exact(x, 0))
         drift = DRIFT @ (mesh.faceCenters.value - CENTRE[:, None])
-        transport = term(fipy.FaceVariable(mesh, rank=1, value=drift))
+        transport = fipy.CentralDifferenceConvectionTerm(
+            fipy.FaceVariable(mesh, rank=1, value=drift)
+        )
         equation = fipy.TransientTerm() + transport == fipy.DiffusionTerm(VISCOSITY)
         solver = fipy.LinearBicgstabSolver(tolerance=1e-6)  # twice as fast as its LU or GMRES
         for _ in range(steps):
@@ -74,10 +76,12 @@ def squares(h):
     return fipy.Grid2D(nx=round(1 / h), ny=round(1 / h), dx=h, dy=h)
 
 
-CENTRAL, EXPONENTIAL = fipy.CentralDifferenceConvectionTerm, fipy.ExponentialConvectionTerm
-# Each has about the mesh and the steps that reach the error soonest.
+# Each has about the mesh and the steps that reach the error soonest. FiPy's positive schemes are of
+# first order, and would need a hundred times the cells.
 RUNS = [
     ("Ours, with its defaults", 0.016, ours),
+    ("FiPy, central, on triangles", 0.0075, partial(peer, triangles, steps=100)),
+    ("FiPy, central, on squares", 0.004, partial(peer, squares, steps=100)),
 ]
 
 

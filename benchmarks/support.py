@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import resource
 import subprocess
 import sys
 import time
@@ -23,6 +24,15 @@ def timed(work):
 
 def median_seconds(work, repeats):
     return float(np.median([timed(work)[0] for _ in range(repeats)]))
+
+
+def processor_seconds(*arguments, folder=None, **settings):
+    """Of Python with these arguments and environment `settings`, and of its children."""
+    environment = _ENVIRONMENT | settings
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # As in a usual installation, it is kept.
+    before, command = resource.getrusage(resource.RUSAGE_CHILDREN), [sys.executable, *arguments]
+    subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, check=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
 def peak_bytes():

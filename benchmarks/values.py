@@ -44,9 +44,9 @@ GAMES = [games.stiff_target, games.box_target, games.unused_exit, games.planning
 TURNS = 11
 SCHEMES = {"medium": "ENO2", "high": "WENO3", "very_high": "WENO5"}
 # The problem, the error to reach, the cells along a side that we and the peer may take, and whether
-# a vertex lies at the centre. Without one, we take Gmsh's triangles, and the peer a grid with an even
-# number of points. With one, we take its grid and cut each square in two. On Gmsh's triangles the
-# cone's error is set by the distance from its tip to a vertex, so it keeps the mesh h = 0.04.
+# a vertex lies at the centre. Without one, we take Gmsh's triangles, and the peer a grid with an
+# even number of points. With one, we take its grid and cut each square in two. On Gmsh's triangles
+# the cone's error is set by the distance from its tip to a vertex, so it keeps the mesh h = 0.04.
 RACES = [
     ("cone", 0.016, [75], range(101, 60, -4), False),
     ("cone", 0.016, *[range(96, 30, -4)] * 2, True),
