@@ -19,27 +19,27 @@ from support import next_answer, print_table, processor_seconds, start_process
 LENGTH, DEPTH, PEOPLE, FREE_SPEED = 30, 20, 1000, 1.34
 DOORWAY = 0.6  # How deep JuPedSim's exits are: an agent leaves when its centre is 0.1 m in.
 PATIENCE = 20  # seconds in which nobody leaves, after which JuPedSim's doors count as clogged
-STEPS = (0.01, 0.02, 0.05, 0.1)  # JuPedSim's default, and longer ones
+TURN = 6  # processor seconds of JuPedSim between runs of the command, since the machine drifts
+STEPS = (0.01, 0.02, 0.05)  # JuPedSim's default, and longer ones
 
 
-def doors(rooms=1):
+def doors():
     """The left end of each."""
-    return [(LENGTH * room + x, y) for room in range(rooms) for x in (7, 22) for y in (0, DEPTH)]
+    return [(x, y) for x in (7, 22) for y in (0, DEPTH)]
 
 
-def by_the_command(rooms=1):
+def by_the_command():
     """When 90% and all are out, and the processor time."""
-    people = rooms * PEOPLE
     with tempfile.TemporaryDirectory() as folder:
         plan, out = Path(folder, "hall.wkt"), Path(folder, "out")
-        plan.write_text(shapely.box(0, 0, rooms * LENGTH, DEPTH).wkt)
-        exits = [f"--exit={x},{y},{x + 1},{y}" for x, y in doors(rooms)]
-        options = [*exits, f"--people={people}", f"--out={out}"]
+        plan.write_text(shapely.box(0, 0, LENGTH, DEPTH).wkt)
+        exits = [f"--exit={x},{y},{x + 1},{y}" for x, y in doors()]
+        options = [*exits, f"--people={PEOPLE}", f"--out={out}"]
         seconds = processor_seconds("-m", "fem_adjoint_fp", "evacuate", plan, *options)
         with (out / "statistics.csv").open() as file:
             curve = np.array([[row["mass"], row["time"]] for row in csv.DictReader(file)], float)
         end = json.loads((out / "summary.json").read_text())["evacuation_time"]
-    return np.interp(0.1 * people, *curve[::-1].T), end, seconds
+    return np.interp(0.1 * PEOPLE, *curve[::-1].T), end, seconds
 
 
 def jupedsim_simulation(dt):
@@ -76,7 +76,12 @@ def by_jupedsim(dt):
     """When 90% and all are out, and the processor time up to each. It writes no trajectories."""
     simulation, inside, failure = jupedsim_simulation(dt), PEOPLE, None
     most, last = ("", ""), (0.0, time.process_time())
+    turn = time.process_time() + TURN
     while inside and simulation.elapsed_time() < last[0] + PATIENCE:
+        if time.process_time() > turn:
+            print("[]", flush=True)
+            sys.stdin.readline()
+            turn += TURN
         try:
             simulation.iterate(round(0.1 / dt))
         except RuntimeError:
@@ -90,26 +95,23 @@ def by_jupedsim(dt):
     return most[0], end, most[1], last[1]
 
 
-def rows():
-    def median_command():
-        return np.median([by_the_command() for _ in range(3)], axis=0).tolist()
+def in_turns(dt):
+    """The result of JuPedSim, and the mean of those of the command during its pauses."""
+    own = [by_the_command()]
+    with start_process(__file__, [dt]) as process:
+        while not (result := next_answer(process)):
+            own.append(by_the_command())
+            print(file=process.stdin, flush=True)
+    return result, np.mean(own, axis=0).tolist()
 
+
+def rows():
     by_the_command()  # The first run of an installation compiles.
-    before = median_command()
-    peer = [next_answer(start_process(__file__, [dt])) for dt in STEPS]
-    # Before and after the peer, since the machine's speed drifts.
-    most, end, seconds = np.mean([before, median_command()], axis=0).tolist()
-    yield "The command, with its defaults and all its files", most, end, "", seconds, 1.0
-    for dt, run in zip(STEPS, peer, strict=True):
-        yield (
-            f"JuPedSim, steps of {dt} s{' (its default)' * (dt == STEPS[0])}",
-            *run,
-            run[3] / seconds,
-        )
-    bare = processor_seconds("-c", "import gc; gc.disable(); import firedrake; gc.freeze()")
-    yield "Importing Firedrake alone", "", "", "", bare, bare / seconds
-    most, end, larger = by_the_command(rooms=10)
-    yield "The command, on ten such rooms in a row", most, end, "", larger, larger / seconds
+    for dt in STEPS:
+        run, (most, end, seconds) = in_turns(dt)
+        if dt == STEPS[0]:
+            yield "The command, with its defaults and all its files", most, end, "", seconds, 1.0
+        yield f"JuPedSim, steps of {dt} s", *run, run[3] / seconds
 
 
 def main():
