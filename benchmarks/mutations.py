@@ -20,16 +20,17 @@ PARALLEL = "discrete/test_parallel.py"
 
 # The file, a piece of it, what replaces that, and the tests that should notice.
 MUTATIONS = [
-    ("equations/density.py", "(arriving - leaving[i]", "(arriving + leaving[i]", DENSITY),
-    ("equations/density.py", "leaving + self.loss,", "leaving,", DENSITY),
+    ("equations/stage.c", "(arriving - leaving[i]", "(arriving + leaving[i]", DENSITY),
+    ("equations/density.py", "rates.leaving + self.loss,", "rates.leaving,", DENSITY),
     ("equations/density.py", "self.outflow[label] -=", "self.outflow[label] +=", DENSITY),
     ("equations/fluxes.py", "self.gain + self.loss * density\n", "self.gain\n", DENSITY),
     ("equations/fluxes.py", "ufl.max_value(ufl.dot(drift, n), 0)", "abs(ufl.dot(drift, n))", DENSITY),
     ("equations/dirichlet.py", " | self._inner)", ")", DENSITY),
-    ("equations/flux_correction.py", "np.maximum(grown, density)),", "1.001 * np.maximum(grown, density)),", DENSITY),
-    ("equations/flux_correction.py", "density * (1 + dt * self.growth)", "density", DENSITY),
-    ("equations/flux_correction.py", " + coupling[k] * (change[i] - change[columns[k]])", "", DENSITY),
-    ("equations/flux_correction.py", "        graph.halo.update(shares)\n", "        shares[len(values) :] = 1\n", PARALLEL),
+    ("equations/stage.c", "-most(next, most(grown, here))", "-1.001 * most(next, most(grown, here))", DENSITY),
+    ("equations/stage.c", "here * (1 + dt * rate[b])", "here", DENSITY),
+    ("equations/stage.c", "if (is_coupled) amounts +=", "if (false) amounts +=", DENSITY),
+    ("equations/limited_stage.py", "                halo.update(self._shares)\n", "", PARALLEL),
+    ("schemes/fitting.c", "sum += outgoing[k] - extra[k]", "sum += outgoing[k]", DENSITY),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
     ("equations/value.py", "gain = self.running_cost", "gain = self._zeros", VALUE),
     ("stepping/explicit.py", "(1 / 4, 1 / 2)", "(1 / 4, 1)", DENSITY),
@@ -39,10 +40,10 @@ MUTATIONS = [
     ("stepping/implicit_value.py", "time + SDIRK_DIAGONAL * dt", "time + dt", VALUE),
     ("stepping/controller.py", "step(starts, time + done * dt,", "step(starts, time,", "stepping/test_controller.py"),
     ("stepping/controller.py", "self._restore(first, time)", "self._restore(starts, time)", "stepping/test_controller.py"),
-    ("schemes/edge_viscosity.py", "-np.minimum(rates.incoming, rates.outgoing), 0)", "-0.99 * np.minimum(rates.incoming, rates.outgoing), 0)", "test_generator.py"),
-    ("discrete/graph.py", "_add_at(edge_values, self._delivered_edges, self._deliver(pair_values))", "pass", PARALLEL),
-    ("crowds/speed_law.py", "min(flux, downstream *", "max(flux, downstream *", "crowds"),
-    ("eikonal/hopf_lax.py", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
+    ("schemes/edge_viscosity.py", "own = np.minimum(rates.incoming", "own = 0.99 * np.minimum(rates.incoming", "test_generator.py"),
+    ("discrete/graph.py", "self.passes.add_at(len(arrived), 1, self._delivered_edges, arrived, sums)", "pass", PARALLEL),
+    ("crowds/speed_law.c", "least(flux, flux_at(table, downstream))", "most(flux, flux_at(table, downstream))", "crowds"),
+    ("eikonal/hopf_lax.h", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
     ("games/timeline.py", "self.dt / 2 if order == 2", "0 if order == 2", "games/test_games.py"),
 ]  # fmt: skip
 
@@ -55,8 +56,6 @@ def first_failure(file, old, new, tests):
         source = Path(folder, "fem_adjoint_fp", file)
         assert source.read_text().count(old) == 1, f"{old!r} is not once in {file}"
         source.write_text(source.read_text().replace(old, new))
-        # Numba would keep the callers of a changed kernel as they were compiled.
-        shutil.rmtree(source.with_name("__pycache__"), ignore_errors=True)
         command = [sys.executable, "-m", "pytest", "-xq", *(f"tests/{t}" for t in tests.split())]
         environment = dict(os.environ, PYTHONPATH=folder)
         run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)

@@ -54,6 +54,11 @@ class Generator:
         scheme: By default `EdgeViscosity()`.
         weight: A factor of every integral, which is read once: `x[0]**2` makes an interval a ball.
 
+    Attributes:
+        V (FunctionSpace): Its space.
+        dx (ufl.Measure): The measure with which it integrates. It takes the weight times the
+            values at the vertices, and so lumps the mass.
+
     Raises:
         ValueError: H is no scalar, ε is negative, or the scheme cannot serve the problem.
 
