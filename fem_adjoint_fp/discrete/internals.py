@@ -40,6 +40,13 @@ def bare_kernels(assembler: Any, result: Cofunction) -> list[Callable[[], None]]
     ]
 
 
+def uncounted_values(result: Cofunction) -> np.ndarray:
+    """A view to write to. To count writes, `dat.data` would build a PETSc vector as large."""
+    values = result.dat.data_ro
+    values.flags.writeable = True
+    return values
+
+
 @contextmanager
 def honouring_infinities() -> Iterator[None]:
     """PyOP2 lets the compiler assume that no value is inf or NaN, and each does so differently."""

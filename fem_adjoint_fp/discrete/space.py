@@ -16,6 +16,7 @@ from .internals import (
     global_numbers,
     honouring_infinities,
     kept_assembler,
+    uncounted_values,
 )
 from .parallel import Numbering, summed_by_owner
 
@@ -107,7 +108,7 @@ class Integral:
             self._kernels = []
         else:
             self._assembler = kept_assembler(form)
-        self._values = self._result.dat.data
+        self._values = uncounted_values(self._result)
         self._is_serial = V.mesh().comm.size == 1
 
     def __call__(self) -> np.ndarray:

@@ -73,8 +73,7 @@ class _EdgeViscosity(Discretization):
         if self.probed_entries is not None:
             entries = self.probed_entries()
             self._probed_viscosity = np.maximum(entries, rates.graph.reversed(entries))
-        own, probed = self.viscosities(rates)
-        return rates.plus(np.maximum(own, probed, out=own))
+        return rates.plus(self._added_viscosity(rates))
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
         kept = self._excess(rates, monotone)
@@ -95,9 +94,9 @@ class _EdgeViscosity(Discretization):
         if fitting is not None:
             if self.is_torn:
                 return Following(fitting, graph, excess, trust)
-            rates, trust = fitting.rates, trust * fitting.unfitted
-        excess *= 1 - trust
-        excess -= np.maximum(*self.viscosities(rates))
+            rates = fitting.rates
+        excess *= 1 - trust * (1 if fitting is None else fitting.unfitted)
+        excess -= self._added_viscosity(rates)
         split = Split.of(monotone, Rates(graph, excess, excess))
         return lambda _: split
 
@@ -197,6 +196,10 @@ class _EdgeViscosity(Discretization):
                 transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
             )
         return self.edges.collector(sum(terms) * self.edges.dx)
+
+    def _added_viscosity(self, rates: Rates) -> np.ndarray:
+        own, probed = self.viscosities(rates)
+        return np.maximum(own, probed, out=own)
 
     def _excess(self, rates: Rates, monotone: Rates) -> np.ndarray:
         """The added viscosity, but for that which repairs the diffusion: it is no small error."""

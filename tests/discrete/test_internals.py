@@ -49,6 +49,15 @@ def test_bare_kernels_add_the_form_with_its_present_data():
     assert result.dat.data_ro == pytest.approx(5 / 3 * assemble(form).dat.data_ro)
 
 
+def test_uncounted_values_are_the_cofunction_s_and_need_no_vector():
+    result = Cofunction(FunctionSpace(UnitIntervalMesh(5), "DG", 0).dual())
+    internals.uncounted_values(result)[:] = 2
+    assert result.dat.data_ro.tolist() == [2] * 5
+    assert "layout_vec" not in vars(result.dat.dataset)
+    result.dat.data[:] = 3
+    assert "layout_vec" in vars(result.dat.dataset)
+
+
 def test_kernels_tell_nan_from_a_number():
     V = interval(5)
     is_number = ufl.conditional(
