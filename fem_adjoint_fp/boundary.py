@@ -12,7 +12,6 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from .coefficients import Data, call_by_name
-from .discrete.cells import owned_cell_rows
 from .discrete.facets import Facets
 from .discrete.internals import given_nodes
 from .discrete.parallel import anywhere
@@ -188,10 +187,9 @@ def region_indicators(V: Space, regions: Iterable[Region]) -> dict[str, Expr]:
 
 def cell_indicator(V: Space, ids: Iterable[int]) -> Function:
     """1 in the cells with any of these ids, else 0."""
-    W = FunctionSpace(V.mesh(), "DG", 0)
-    indicator, rows = Function(W), owned_cell_rows(W)
+    indicator = Function(FunctionSpace(V.mesh(), "DG", 0))
     cells = np.concatenate([V.mesh().cell_subset(value).indices for value in ids])
-    indicator.dat.data[rows[cells[cells < len(rows)]]] = 1
+    indicator.dat.data[cells[cells < V.mesh().cell_set.size]] = 1
     return indicator
 
 

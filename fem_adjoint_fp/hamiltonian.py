@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate, VectorFunctionSpace
+from firedrake import Constant, Function, MeshGeometry, SpatialCoordinate
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.map_integrands import map_integrand_dags
@@ -38,7 +38,7 @@ class Hamiltonian:
             raise TypeError("the Hamiltonian must be a function H(x, p) that returns UFL")
         _require_x_and_p(function)
         # Not constant in each cell, or UFL would drop a derivative of p without a word.
-        self._p = Function(VectorFunctionSpace(mesh, "CG", 1))
+        self._p = Function(mesh.coordinates.function_space())
         value = call_by_name(
             function, "Hamiltonian", SpatialCoordinate(mesh), self._p, t=t, rho=rho
         )

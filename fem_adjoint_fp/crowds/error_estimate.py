@@ -7,7 +7,7 @@ from firedrake import FunctionSpace, MeshGeometry
 from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import cell_indicator
-from ..discrete.cells import cell_corners, owned_cell_rows
+from ..discrete.cells import cell_corners
 from ..discrete.facets import Facets
 from ..discrete.parallel import on_each_rank
 from ..discrete.space import cell_vertices
@@ -70,8 +70,7 @@ def _refined(V: Space) -> MeshGeometry:
     sides = {k: np.nonzero(gathered(Facets.marked(V, [k]).shares)) for k in ids(FACET_LABEL)}
     regions = {}
     for k in ids(CELL_LABEL):
-        marks = cell_indicator(V, [k])
-        regions[k] = gathered(marks.dat.data_ro[owned_cell_rows(marks.function_space())]) > 0
+        regions[k] = gathered(cell_indicator(V, [k]).dat.data_ro > 0)
     names = physical_names(mesh)
 
     def split() -> SimplexMesh:

@@ -6,7 +6,7 @@ from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import cell_indicator
-from ..discrete.cells import cell_corners, owned_cell_rows
+from ..discrete.cells import cell_corners
 from ..discrete.parallel import largest, total
 from ..discrete.space import lumped_mass, vertex_integral
 from ..meshing import region_ids
@@ -23,7 +23,7 @@ def cells_of(V: Space, region: str | list[str] | None) -> np.ndarray:
     if region is None:
         return np.ones(mesh.cell_set.size, dtype=bool)
     indicator = cell_indicator(V, sum(region_ids(mesh, region).values(), ()))
-    return indicator.dat.data_ro[owned_cell_rows(indicator.function_space())] > 0
+    return indicator.dat.data_ro > 0
 
 
 class Floor:
@@ -35,7 +35,6 @@ class Floor:
         self._cells = shapely.polygons(cell_corners(V.mesh())[:, :, :2])
         self._tree = shapely.STRtree(self._cells)
         self._field = Function(FunctionSpace(V.mesh(), "DG", 0))
-        self._rows = owned_cell_rows(self._field.function_space())
         self._integral = vertex_integral(self._field, V)
 
     def densities(self, groups: list[Group], max_density: float) -> dict[Delay, np.ndarray]:
@@ -80,11 +79,11 @@ class Floor:
             covered[covered > _SLIVER] = 1
             slowness += (covered - before) * (1 / zone["speed"] - 1)
         pace = Function(self._field.function_space(), name="pace")
-        pace.dat.data_wo[self._rows] = 1 / slowness
+        pace.dat.data_wo[:] = 1 / slowness
         return pace, self.around_vertices(slowness)
 
     def around_vertices(self, cell_values: np.ndarray) -> np.ndarray:
-        self._field.dat.data_wo[self._rows] = cell_values
+        self._field.dat.data_wo[:] = cell_values
         return self._integral() / self.masses
 
     def _shares(self, places: list[Place]) -> np.ndarray:

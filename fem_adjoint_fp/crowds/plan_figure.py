@@ -8,7 +8,7 @@ from firedrake import Function
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from ..discrete.cells import cell_corners, node_values, owned_cell_rows
+from ..discrete.cells import cell_corners, node_values
 from ..discrete.facets import Facets
 from ..discrete.parallel import on_first_rank
 from ..output.canvas import Canvas, save_figure
@@ -35,7 +35,7 @@ def draw_plan(path: Path, rho: Function, survey: Survey) -> None:
 
     distances = node_values(_field(rho, survey.distances))[V.cell_node_map().values]
     pace, _ = Floor(V).pace(layout["zones"])
-    is_slow = pace.dat.data_ro[owned_cell_rows(pace.function_space())] != 1
+    is_slow = pace.dat.data_ro != 1
     areas = {
         "no way out": ("tab:red", gathered(corners[np.isinf(distances).all(axis=1)])),
         "zone or stair": ("tab:orange", gathered(corners[is_slow])),

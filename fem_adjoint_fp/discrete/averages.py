@@ -15,7 +15,6 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from . import cells
-from .cells import dg0_order
 from .facets import Facets
 from .parallel import total
 from .resolution import WarnOnce, sampling_divisions
@@ -165,7 +164,7 @@ class Averager:
             return
         heights = [ufl.sqrt(ufl.dot(slope, slope)) for slope in cells.hat_gradients(mesh)]
         areas = cell_values(ufl.CellVolume(mesh) * ufl.as_vector(heights), mesh)()
-        areas = areas * self._facets.shares[dg0_order(mesh)]
+        areas = areas * self._facets.shares
         for k in corners:
             yield [corner for corner in corners if corner != k], areas[:, k]
 

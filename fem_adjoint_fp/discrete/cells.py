@@ -1,15 +1,15 @@
 """The vertices and edges of a cell, in UFL and as arrays.
 
 Edge (i, m) of a cell leads from its vertex i to the m-th vertex after it. Edges come from
-the Jacobian, so they also hold across a periodic seam and on a surface.
+the Jacobian, so they also hold across a periodic seam and on a surface. Row c of a DG0
+Function's data is cell c.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from firedrake import Function, FunctionSpace, MeshGeometry
-from firedrake.functionspaceimpl import WithGeometry as Space
+from firedrake import Function, MeshGeometry
 from ufl.core.expr import Expr
 
 from .internals import corner_weights
@@ -59,16 +59,6 @@ def vertex_volume(mesh: MeshGeometry) -> Expr:
     return ufl.CellVolume(mesh) / (mesh.topological_dimension + 1)
 
 
-def owned_cell_rows(W: Space) -> np.ndarray:
-    """Where the data of a DG0 Function holds each owned cell."""
-    return W.cell_node_map().values[:, 0]
-
-
-def dg0_order(mesh: MeshGeometry) -> np.ndarray:
-    """The owned cell of each row of a DG0 Function."""
-    return np.argsort(owned_cell_rows(FunctionSpace(mesh, "DG", 0)), kind="stable").astype(np.int32)
-
-
 def node_values(field: Function) -> np.ndarray:
     """A row for each node that this rank sees, in the shape of the field's values. Collective."""
     return field.dat.data_ro_with_halos.reshape(-1, *field.ufl_shape)
@@ -91,14 +81,12 @@ def corner_table(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape), cell_corners(mesh)
 
 
-def measure_cells(
-    mesh: MeshGeometry, order: np.ndarray | slice = slice(None), stiffness: np.ndarray | None = None
-) -> np.ndarray:
-    """The volumes of the owned cells in `order`. `stiffness` receives ∫ Dφ_i·Dφ_j for each edge."""
+def measure_cells(mesh: MeshGeometry, stiffness: np.ndarray | None = None) -> np.ndarray:
+    """The volumes of the owned cells. `stiffness` receives ∫ Dφ_i·Dφ_j for each of their edges."""
     nodes, points = corner_table(mesh)
     volumes, shape = np.empty(len(nodes)), (mesh.topological_dimension, mesh.geometric_dimension)
     loops = Loops("discrete/graph.c", mesh.comm)
-    loops.measure_cells(len(nodes), *shape, nodes[order], points, volumes, stiffness)
+    loops.measure_cells(len(nodes), *shape, nodes, points, volumes, stiffness)
     return volumes
 
 

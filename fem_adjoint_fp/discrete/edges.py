@@ -39,9 +39,8 @@ class Edges:
         if weight is not None:
             self.dx = WeightedMeasure(self.dx, weight.lumped)
         self.dimension = dimension = self.mesh.topological_dimension
-        # Pairs are ordered like the data of a Function in `cell_space`, so that needs no copy.
-        self.cell_order = cells.dg0_order(self.mesh)
-        vertices = cell_vertices(V, np.int32)[self.cell_order]
+        # Pairs are ordered like the data of a Function in `cell_space`, which so needs no copy.
+        vertices = cell_vertices(V, np.int32)
         starts = np.repeat(vertices, dimension, axis=1).ravel()
         ends = np.take(vertices, cells.edge_ends(dimension), axis=1).ravel()
         self.cell_pairs = len(starts)
@@ -125,14 +124,17 @@ class Edges:
 
     def cell_edge_vectors(self) -> np.ndarray:
         """`cells.cell_edge_vectors`, in the order of the pairs."""
-        return cells.cell_edge_vectors(self.mesh).take(self.cell_order, axis=0)
+        return cells.cell_edge_vectors(self.mesh)
 
     @cached_property
     def vectors(self) -> np.ndarray:
         """x_j - x_i, for each edge (i, j)."""
-        pairs = self.cell_edge_vectors().reshape(-1, self.mesh.geometric_dimension)
-        sums = [self.graph.collect(np.ascontiguousarray(component)) for component in pairs.T]
-        return np.column_stack(sums) / np.maximum(self._cells_around, 1)[:, None]
+        graph, (nodes, points) = self.graph, cells.corner_table(self.mesh)
+        shape = len(nodes), self.dimension, self.mesh.geometric_dimension
+        sums = np.zeros((shape[2] + 1, graph.slots))
+        graph.passes.sum_edge_vectors(*shape, nodes, points, graph.pair_slots, graph.slots, sums)
+        *parts, counts = map(graph.deliver, sums)
+        return np.column_stack([part / np.maximum(counts, 1) for part in parts])
 
     @cached_property
     def consistent_mass(self) -> np.ndarray:
@@ -148,7 +150,7 @@ class Edges:
         if self.is_weighted or "consistent_mass" in vars(self):
             return self.consistent_mass
         d, graph = self.dimension, self.graph
-        volumes = cells.measure_cells(self.mesh, self.cell_order)
+        volumes = cells.measure_cells(self.mesh)
         entries = graph.collect(volumes / ((d + 1) * (d + 2)), d * (d + 1))
         # Ranks add the cells around an edge in different orders.
         return entries if self.comm.size == 1 else (entries + graph.reversed(entries)) / 2
@@ -156,7 +158,7 @@ class Edges:
     def laplacian(self) -> np.ndarray:
         """∫ Dφ_i·Dφ_j dx with no weight, for each pair in each cell. It needs no form."""
         entries = np.empty(self.cell_pairs)
-        cells.measure_cells(self.mesh, self.cell_order, entries)
+        cells.measure_cells(self.mesh, entries)
         return entries
 
     @cached_property

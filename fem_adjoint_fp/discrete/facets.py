@@ -88,16 +88,15 @@ class Facets:
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""
-        sums = np.column_stack(self._sums[1:])
-        lengths = np.linalg.norm(sums, axis=1, keepdims=True)
-        has_normal = lengths > 1e-8 * self.measure[:, None]
-        return np.divide(sums, lengths, out=np.zeros_like(sums), where=has_normal)
+        lengths = np.sqrt(sum(part * part for part in self._sums[1:]))
+        lengths[lengths <= 1e-8 * self.measure] = np.inf
+        return np.column_stack([part / lengths for part in self._sums[1:]])
 
     @cached_property
     def _sums(self) -> list[np.ndarray]:
         """At each vertex, its share of the facets' measure, and of each component of n ds."""
-        mesh, (cell, opposite) = self.V.mesh(), np.nonzero(self.shares > 0)
-        count = self.shares.shape[1]
+        mesh, count = self.V.mesh(), self.shares.shape[1]
+        cell, opposite = np.divmod(np.flatnonzero(self.shares > 0), count)
         places = (opposite[:, None] + np.arange(count)) % count  # with the opposite vertex first
         corners = np.take_along_axis(cells.cell_corners(mesh, cell), places[:, :, None], axis=1)
         # A box has (d - 1)! simplices, of d corners each.
@@ -112,7 +111,7 @@ class Facets:
     def _shares(self) -> Function:
         W = VectorFunctionSpace(self.V.mesh(), "DG", 0, dim=self.shares.shape[1])
         shares = Function(W)
-        shares.dat.data_wo[cells.owned_cell_rows(W)] = self.shares
+        shares.dat.data_wo[:] = self.shares
         return shares
 
 

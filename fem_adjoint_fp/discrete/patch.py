@@ -6,7 +6,7 @@ import firedrake
 import numpy as np
 from scipy import sparse
 
-from .cells import cell_corners, owned_cell_rows
+from .cells import cell_corners
 from .internals import global_numbers
 from .parallel import Halo, Numbering, Route
 from .space import require_p1
@@ -50,7 +50,7 @@ class Patch:
 
     def in_cells(self, field: firedrake.Function) -> np.ndarray:
         """The value of a DG0 `field` in each of `cells`. Collective."""
-        return self._delivered(field.dat.data_ro[owned_cell_rows(field.function_space())])
+        return self._delivered(field.dat.data_ro.copy())
 
     def _delivered(self, rows: np.ndarray) -> np.ndarray:
         if self._delivery is None:

@@ -10,7 +10,7 @@ import ufl
 from firedrake import MeshGeometry
 from ufl.core.expr import Expr
 
-from .cells import cell_corners, dg0_order
+from .cells import cell_corners
 from .parallel import largest, total
 from .sampling import Probe, composite_rule, inside_cells, is_polynomial, may_jump
 
@@ -50,7 +50,7 @@ class WarnOnce:
         if self._is_done:
             return
         self._is_done = True
-        centres = cell_corners(self._mesh).mean(axis=1)[dg0_order(self._mesh)]
+        centres = cell_corners(self._mesh).mean(axis=1)
         mine = (faults.max(), centres[faults.argmax()].tolist()) if len(faults) else (0, [])
         fault, centre = max(self._mesh.comm.allgather(mine))
         place = f"near x = ({', '.join(f'{part:.4g}' for part in centre)})"

@@ -165,7 +165,7 @@ class Fluxes(list[Flux]):
     def loss(self) -> np.ndarray:
         return self.summed(flux.loss for flux in self)
 
-    @property
+    @cached_property
     def depend_on_density(self) -> bool:
         return any(flux.depends_on_density for flux in self)
 

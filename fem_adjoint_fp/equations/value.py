@@ -68,14 +68,18 @@ class ValueEquation:
         self._watch.on_change(self._evaluate)
 
     def signals(self, clock: Constant) -> list[Signal]:
-        edges, problem, p = self.operator.edges, self.operator.problem, ufl.grad(self.field)
+        edges, problem = self.operator.edges, self.operator.problem
+        boundaries = [signal for bc in self.conditions for signal in bc.signals(edges, clock)]
+        if clock not in self._watch:
+            return boundaries
+        p = ufl.grad(self.field)
         generator = problem.hamiltonian(p), problem.hamiltonian.gradient(p), problem.viscosity
         others = [cost.term.expression for cost in self.costs if cost is not self._source]
         source = [] if self._source is None else [self._source.term.expression]
         return [
             *signals_of([*generator, *others], edges, clock),
             *signals_of(source, edges, clock, 1),
-            *(signal for bc in self.conditions for signal in bc.signals(edges, clock)),
+            *boundaries,
         ]
 
     def size(self, values: np.ndarray) -> float:

@@ -218,11 +218,7 @@ class Fitting:
         samples = np.zeros((edges.cell_pairs // self.pairs.shape[1], self.pairs.shape[1] + 1))
         nodes, points = cells.corner_table(edges.mesh)
         shape = len(samples), edges.dimension, edges.mesh.geometric_dimension
-        geometry = (
-            nodes[edges.cell_order],
-            points,
-            cells.measure_cells(edges.mesh, edges.cell_order),
-        )
+        geometry = nodes, points, cells.measure_cells(edges.mesh)
         viscosity = float(self._problem.viscosity)
         self.loops.read_entries(*shape, *geometry, galerkin, stiffness, viscosity, samples)
         return samples

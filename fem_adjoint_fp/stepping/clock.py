@@ -29,8 +29,8 @@ class Clock:
     """
 
     def __init__(self, t: Constant | Function) -> None:
-        self._t, self._time, self._last_step, self.jumps = t, float(t), 0.0, 0
         self._view = t.dat.data_ro  # It lasts, and asking for it would slow a small step.
+        self._t, self._time, self._last_step, self.jumps = t, self._view.item(), 0.0, 0
         self._shared: _Shared = vars(t).setdefault(_RECORD, _Shared())
         self._shared.clocks.add(self)
 

@@ -118,7 +118,7 @@ class ImplicitDensity(Integrator):
             return None
         density, entered, error_term = result
         equation.field.dat.data_wo[:], equation.refused = density, None
-        return entered, _ERROR_CONSTANT * error_term
+        return entered, np.multiply(_ERROR_CONSTANT, error_term, out=error_term)
 
     def _limited_step(
         self, start: np.ndarray, time: float, dt: float

@@ -5,9 +5,12 @@ import pytest
 from checks import assert_same_on_two_ranks, matrix, random_field
 from firedrake import (
     FacetNormal,
+    FunctionSpace,
+    MeshHierarchy,
     TestFunction,
     TrialFunction,
     UnitIcosahedralSphereMesh,
+    UnitSquareMesh,
     VectorFunctionSpace,
     assemble,
     dot,
@@ -51,6 +54,24 @@ def test_edges_have_the_entries_of_the_mass_and_stiffness_matrices(make):
     assert graph.collect(edges.laplacian()) == pytest.approx(stiffness[places], abs=1e-13)
     for lumped in (edges.mass, lumped_mass(V)):
         assert lumped == pytest.approx(mass.sum(axis=1), rel=1e-13)
+
+
+@pytest.mark.parametrize("make", ALL)
+def test_edge_vectors_are_the_differences_of_their_ends(make):
+    V = make()
+    edges, x = Edges(V), Edges(V).coordinates()
+    differences = edges.graph.at_end(x) - edges.graph.at_start(x)
+    if V.mesh().coordinates.ufl_element().family() != "Lagrange":  # a torus of period 1
+        differences -= np.round(differences)
+    assert edges.vectors == pytest.approx(differences, abs=1e-14)
+
+
+@pytest.mark.parallel([1, 2])
+def test_row_c_of_dg0_data_is_cell_c():
+    meshes = [UnitSquareMesh(5, 4, reorder=False), MeshHierarchy(UnitSquareMesh(3, 3), 1)[1]]
+    for mesh in [*meshes, *(make().mesh() for make in ALL)]:
+        rows = FunctionSpace(mesh, "DG", 0).cell_node_map().values
+        assert rows.ravel().tolist() == list(range(mesh.cell_set.size))
 
 
 @pytest.mark.parametrize("make", ALL)

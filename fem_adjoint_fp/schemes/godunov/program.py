@@ -5,10 +5,10 @@ from typing import Any
 import ufl
 from firedrake import Function
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
+from ...discrete.sampling import expanded
 from ...discrete.watch import data_in
 
 _OPERATIONS = {
@@ -53,7 +53,7 @@ class Program:
         self._operations: dict[Operation, int] = {}
         self._scalars: dict[Any, Expr] = {}
         self._numbers: dict[Any, int] = {}
-        value, gradient = (expand_derivatives(apply_algebra_lowering(e)) for e in (value, gradient))
+        value, gradient = (expanded(apply_algebra_lowering(e)) for e in (value, gradient))
         self._outputs = [self._emit(self._scalar(value, (), {}), False, False)]
         self.value_operations = list(self._operations)
         for k in range(len(p)):

@@ -171,11 +171,11 @@ class Stencil:
     def _corners(self) -> np.ndarray:
         """The numbers of the edges at each corner of a cell, on the rank that owns its vertex."""
         graph, dimension = self._graph, self._edges.dimension
+        if graph.comm.size == 1:
+            return graph.pair_slots.reshape(-1, dimension).astype(np.int64)
         corners = graph.spread(np.arange(graph.size, dtype=float)).reshape(-1, dimension)
-        if graph.comm.size > 1:
-            owners = graph.spread(np.full(graph.size, float(graph.comm.rank)))[::dimension]
-            corners = Route(graph.comm, owners.astype(int)).send(corners)
-        return corners.astype(np.int64)
+        owners = graph.spread(np.full(graph.size, float(graph.comm.rank)))[::dimension]
+        return Route(graph.comm, owners.astype(int)).send(corners).astype(np.int64)
 
     def _cast(self, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The length of each ray's shadow on the cells, and the weights of that shadow.
