@@ -78,7 +78,7 @@ if __name__ == "__main__":
         *others,
         ("Ours", "128 cells", partial(ours, 128)),
         ("Ours, `tolerance=0.01`", "128 cells", partial(ours, 128, tolerance=0.01)),
-        ("Ours, `tolerance=0.02`", "128 cells", partial(ours, 128, tolerance=0.02)),
+        ("Ours, `tolerance=0.03`", "112 cells", partial(ours, 112, tolerance=0.03)),
     ]
     errors = [error_of(solve) for *_, solve in sides]  # and compiles
     totals, set_ups = in_turns([solve for *_, solve in sides])

@@ -46,6 +46,7 @@ def hughes(vertices):
 # What makes the mesh and returns the model's constructor, and the steps in one turn.
 MODELS = {
     "Fokker–Planck": (fokker_planck, 4),
+    "Fokker–Planck, in a well": (partial(fokker_planck, drift="well"), 4),
     "Fokker–Planck, order=1": (partial(fokker_planck, order=1), 50),
     "Hughes": (hughes, 3),
 }

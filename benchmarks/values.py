@@ -56,24 +56,27 @@ RACES = [
 
 
 def ours(name, cells, is_centred):
-    """A function that gives the error and the CPU seconds, in all and for the set-up."""
+    """A function that gives the error and the seconds, in all and for the set-up."""
     hamiltonian, start, exact, t_end = problems.STEEP[name]
     V = problems.box(cells, -1.5, 1.5, -1.5, 1.5) if is_centred else problems.plane(3 / cells)
     r = np.linalg.norm(points(V), axis=1)
 
     def solve():
-        u, begun = from_values(V, start(r)), time.process_time()
+        u, begun = from_values(V, start(r)), time.perf_counter()
         model = fp.HamiltonJacobi(fp.Generator(V, hamiltonian), u)
-        built = time.process_time()
+        built = time.perf_counter()
         model.run(t_end, samples=1)
-        seconds = time.process_time() - begun
+        seconds = time.perf_counter() - begun
         return np.abs(u.dat.data_ro - exact(r))[r < 0.8].max(), seconds, built - begun
 
     return solve
 
 
 def theirs(accuracy, name, cells, _):
-    """The same with local dissipation, in double precision. The first call compiles."""
+    """The same with local dissipation, in double precision. The first call compiles.
+
+    It may use both cores. A process's clock is slow to count other threads, so the wall's is read.
+    """
     import hj_reachability as hj
     import jax
     import jax.numpy as jnp
@@ -97,9 +100,9 @@ def theirs(accuracy, name, cells, _):
     first = jnp.array(start(r))
 
     def solve():
-        begun = time.process_time()
+        begun = time.perf_counter()
         u = np.asarray(hj.step(settings, dynamics, grid, 0.0, first, t_end, progress_bar=False))
-        seconds = time.process_time() - begun
+        seconds = time.perf_counter() - begun
         return np.abs(u - exact(r))[r < 0.8].max(), seconds, 0.0
 
     return solve
@@ -136,8 +139,8 @@ def race(name, wanted, our_ladder, ladder, is_centred):
 
 
 def against_the_peer():
-    header = ["Problem", "Error to reach", "Our cells", "Error", "CPU seconds", "Of which set-up"]
-    header += ["Its scheme", "Its cells", "Error", "CPU seconds", "Our time over its"]
+    header = ["Problem", "Error to reach", "Our cells", "Error", "Seconds", "Of which set-up"]
+    header += ["Its scheme", "Its cells", "Error", "Seconds", "Our time over its"]
     print_table("Against hj_reachability", header, (race(*entry) for entry in RACES))
 
 

@@ -108,6 +108,8 @@ class Hamiltonian:
         return self._differentiate(self._gradient)
 
     def _differentiate(self, expression: Expr) -> Expr:
+        if (drift := _drift_in(expression, self._p)) is not None:
+            return -drift  # The chain rule would take a tenth of a small model's set-up.
         p = ufl.variable(self._p)
         derivative = expand_derivatives(ufl.diff(ufl.replace(expression, {self._p: p}), p))
         return map_integrand_dags(_StripVariables(), derivative)
@@ -125,6 +127,17 @@ def _require_x_and_p(function: Callable[..., Any]) -> None:
             "the Hamiltonian must take x and p as its first parameters, in that order, as in "
             f"H(x, p, t, rho); it takes ({', '.join(signature.parameters)})"
         )
+
+
+def _drift_in(expression: Expr, p: Function) -> Expr | None:
+    """b, if `expression` is written as -dot(b, p)."""
+    if not isinstance(expression, ufl.classes.Product):
+        return None
+    sign, product = expression.ufl_operands
+    if not (isinstance(product, ufl.classes.Dot) and sign == ufl.as_ufl(-1)):
+        return None
+    drift, slope = product.ufl_operands
+    return expanded(drift) if slope is p and not _mentions(drift, p) else None
 
 
 def _mentions(expression: Expr, function: Function) -> bool:
