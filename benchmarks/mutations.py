@@ -16,6 +16,7 @@ from support import print_table
 ROOT = Path(__file__).resolve().parent.parent
 DENSITY = "equations models/test_fokker_planck.py"
 VALUE = "models/test_hamilton_jacobi.py"
+FUSED = "equations/test_fused_stage.py"
 PARALLEL = "discrete/test_parallel.py"
 
 # The file, a piece of it, what replaces that, and the tests that should notice.
@@ -30,6 +31,8 @@ MUTATIONS = [
     ("equations/stage.c", "here * (1 + dt * rate[b])", "here", DENSITY),
     ("equations/stage.c", "if (is_coupled) amounts +=", "if (false) amounts +=", DENSITY),
     ("equations/limited_stage.py", "                halo.update(self._shares)\n", "", PARALLEL),
+    ("equations/limited_stage.py", "                self._mark()\n", "", FUSED),
+    ("equations/limited_stage.py", "np.flatnonzero(reaches > reach)", "graph.border", FUSED),
     ("schemes/fitting.c", "sum += outgoing[k] - extra[k]", "sum += outgoing[k]", DENSITY),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
     ("equations/value.py", "gain = self.running_cost", "gain = self._zeros", VALUE),

@@ -31,7 +31,7 @@ class Route:
         return answers
 
     def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = int(np.prod(rows.shape[1:]))
+        width = math.prod(rows.shape[1:])
         arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
         return arrived
@@ -76,7 +76,7 @@ class Halo:
         if self.numbering.comm.size == 1:
             return values[:0].copy()
         requested = self._requested if positions is None else positions[self._requested]
-        return self._route.reply(values[requested])
+        return self._route.reply(values.take(requested, axis=0))
 
     def extend(self, owned: np.ndarray) -> np.ndarray:
         """The local array of these owned values. In serial it is `owned` itself, not a copy."""

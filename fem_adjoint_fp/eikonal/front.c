@@ -89,13 +89,17 @@ long begin(Front *front, long count, const idx *order, const double *slowness) {
     return is_positive;
 }
 
-/* Take the values of ghosts, or without any, the zeros of exits. */
-void impose(Front *front, const idx *position, long count, const idx *vertices, const double *values) {
+/* Take the values of ghosts, or without any, the zeros of exits. Returns the number of repairs among
+   the first `swept` vertices, of which those from `first` on may have theirs anew. */
+long impose(Front *front, const idx *position, long count, const idx *vertices, const double *values,
+            long first, long swept) {
+    memset(front->repairs_left + first, REPAIRS, swept - first);
     EACH(k, count) {
         long vertex = position[vertices[k]];
         double value = values ? values[k] : 0;
-        if (value != front->u[vertex]) front->u[vertex] = value, tell_neighbours(front, vertex, 0);
+        if (value != front->u[vertex]) front->u[vertex] = value, tell_neighbours(front, vertex, swept);
     }
+    return march(front, swept);
 }
 
 /* Update the stale vertices, and return the number of repairs made behind the sweep. After
@@ -117,13 +121,15 @@ long sweep(Front *front, long patience) {
     return repairs + march(front, owned);
 }
 
-/* As `sweep` while all but the exits are inf, and faster, since it marks nothing ahead. */
-long first_sweep(Front *front, long patience) {
+/* As `sweep` from `first` up to `stop`, while all but the exits are inf from there on. It is faster,
+   since it marks nothing ahead. */
+long first_sweep(Front *front, long patience, long first, long stop) {
     const Stencils copy = *front->stencils, *s = &copy;
     double *u = front->u, *slowness = front->slowness;
     long repairs = 0;
-    memset(front->repairs_left, REPAIRS, s->owned), memset(front->stale, true, s->owned);
-    for (long vertex = 0; vertex < s->owned && repairs < patience; vertex++) {
+    memset(front->repairs_left + first, REPAIRS, stop - first);
+    memset(front->stale + first, true, stop - first);
+    for (long vertex = first; vertex < stop && repairs < patience; vertex++) {
         front->stale[vertex] = false;
         if (u[vertex] == 0) continue;
         u[vertex] = s->dimension == 2 ? across_triangles(s, slowness, u, vertex)
@@ -138,9 +144,8 @@ long first_sweep(Front *front, long patience) {
     return repairs;
 }
 
-/* Copy the solution out. Returns whether a vertex is still stale, in which case it copies nothing. */
-long finish(const Front *front, const idx *position, double *u) {
-    if (memchr(front->stale, true, front->stencils->owned)) return true;
+long is_stale(const Front *front) { return memchr(front->stale, true, front->stencils->owned) != 0; }
+
+void copy_out(const Front *front, const idx *position, double *u) {
     EACH(vertex, front->stencils->owned) u[vertex] = front->u[position[vertex]];
-    return false;
 }

@@ -23,10 +23,15 @@ class LimitedStage:
         self.stepped, self._cut = np.empty(owned), np.empty(owned, dtype=bool)
         self._nodes, self._listed = np.zeros((seen, 4)), np.empty(owned + 1, dtype=np.uint32)
         self._shares, self._later = np.ones((seen, 2)), np.zeros((seen, 2))
+        # Firedrake numbers the vertices near another rank last, far from their neighbours.
+        loops.reaches(reaches := np.empty(owned, dtype=np.int32))
+        reach = int(reaches[reaches <= 2 * np.quantile(reaches, 0.9)].max()) if owned else 0
+        late = np.union1d(graph.border, np.flatnonzero(reaches > reach))
+        self._has_late_rows = graph.comm.size > 1 or len(late) > 0
         self._record = stage = loops.record(
             "Stage",
             owned=owned,
-            reach=loops.reach(),
+            reach=reach,
             offsets=graph.offsets,
             columns=graph.columns,
             mass=mass,
@@ -39,7 +44,8 @@ class LimitedStage:
             cut=self._cut,
         )
         self._attempt = loops.bound("attempt", stage)
-        self._amend = loops.bound("amend", stage, graph.border, len(graph.border))
+        self._amend = loops.bound("amend", stage, late, len(late))
+        self._mark = loops.bound("mark_beside_ghosts", stage, graph.border, len(graph.border))
         self._limit = loops.bound("limit", stage, self._listed)
         self._retry = loops.bound("retry", stage, self._listed)
 
@@ -75,11 +81,12 @@ class LimitedStage:
         graph, halo = self._graph, self._graph.halo
         try:
             is_negative = bool(self._attempt(halo.extend(density), added, slack, dt, out))
-            if graph.comm.size > 1:
+            if self._has_late_rows:
                 halo.update(self._nodes)
                 self._amend(slack, out)
                 halo.update(self._shares)
-            count = graph.widen(self._cut, self._listed)
+                self._mark()
+            count = graph.passes.widen(self._cut, self._listed)
             self._limit(count, slack, out)
             halo.update(self._later)
             return is_negative, self._retry(count, out)

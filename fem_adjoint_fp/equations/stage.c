@@ -26,7 +26,7 @@ void transport(GRAPH, const double *mass, const double *incoming, const double *
     }
 }
 
-/* As limited_stage.py describes it. No edge joins owned vertices that are more than `reach` apart. */
+/* As limited_stage.py describes it. A row that reads beyond `reach` ahead of it must be amended. */
 typedef struct {
     long owned, reach;
     const idx *offsets, *columns;
@@ -196,9 +196,18 @@ long attempt(const Stage *s, const double *density, const double *added, const d
     return lowest < 0;
 }
 
-/* Again beside the ghosts, once their nodes have come. */
-void amend(const Stage *s, const idx *border, long count, const double *slack, double *values) {
-    EACH(a, count) examine(s, slack, border[a], values);
+/* Again in the rows that read a ghost or a vertex out of reach, once all nodes are there. */
+void amend(const Stage *s, const idx *listed, long count, const double *slack, double *values) {
+    EACH(a, count) examine(s, slack, listed[a], values);
+}
+
+/* Count those of the `listed` vertices as cut that lie beside a ghost which is. */
+void mark_beside_ghosts(const Stage *s, const idx *listed, long count) {
+    const idx *offsets = s->offsets;
+    EACH(a, count) EDGES(k, listed[a]) {
+        long j = s->columns[k];
+        s->cut[listed[a]] |= j >= s->owned && least(s->shares[2 * j], s->shares[2 * j + 1]) < 1;
+    }
 }
 
 /* At the `listed` vertices: move what the shares allow, and find the `later` shares of the rest.
@@ -245,8 +254,10 @@ double retry(const Stage *stage, const idx *listed, long count, double *values) 
     return refused;
 }
 
-long reach(GRAPH) {
-    long widest = 0;
-    EACH(i, n) EDGES(k, i) if (columns[k] < n && columns[k] - i > widest) widest = columns[k] - i;
-    return widest;
+/* How far ahead of each vertex its last owned neighbour lies. */
+void reaches(GRAPH, int *widest) {
+    EACH(i, n) {
+        widest[i] = 0;
+        EDGES(k, i) if (columns[k] < n && columns[k] - i > widest[i]) widest[i] = columns[k] - i;
+    }
 }

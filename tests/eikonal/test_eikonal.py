@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from checks import assert_same_on_two_ranks
 from firedrake import (
     COMM_SELF,
     COMM_WORLD,
@@ -229,6 +230,23 @@ def test_two_ranks_give_the_serial_times():
         same = cdist(*(points(u.function_space()) for u in (together, alone))).argmin(axis=1)
         assert len(same) < len(alone.dat.data_ro)
         assert np.allclose(together.dat.data_ro, alone.dat.data_ro[same], rtol=1e-11, atol=0)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("exits", ["left", "top", ["bottom", "right"]])
+def test_two_ranks_that_sweep_by_earlier_solves_give_the_serial_times(exits):
+    """The slowness changes a little, then wholly, and then a wall stands across the square."""
+
+    def times(comm):
+        V = jittered_square(0.012, comm)
+        solver, (x, y) = EikonalSolver(V, boundary_vertices(V, exits)), points(V).T
+        waves = [1.2 + np.sin(9 * x + phase) * np.cos(14 * y) for phase in (0, 0.1, 0.2, 3, 3.1)]
+        wall = np.where((abs(x + y - 1) < 0.02) & (x > 0.2), np.inf, 1)
+        solves = np.array([solver.solve(slowness) for slowness in (*waves, wall, waves[0])])
+        assert (len(solver._bands) > 2) == (comm.size > 1)
+        return from_values(V, np.sum(np.minimum(solves, 9), axis=0))
+
+    assert_same_on_two_ranks(times, 1e-11)
 
 
 def test_a_linear_slowness_is_integrated_exactly_along_edges():

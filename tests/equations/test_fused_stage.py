@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from checks import assert_same_on_two_ranks, matrix
-from firedrake import Constant, as_vector, dot
-from geometries import cube, from_values, interval, irregular_torus, jittered_square, points
+from firedrake import Constant, PeriodicRectangleMesh, as_vector, dot
+from geometries import cube, from_values, interval, irregular_torus, jittered_square, p1, points
 from scipy import sparse
 
 import fem_adjoint_fp as fp
@@ -14,6 +14,7 @@ SPACES = {
     "triangles": lambda: jittered_square(0.1),
     "torus": lambda: irregular_torus(10),
     "tetrahedra": lambda: cube(0.3),
+    "a few far neighbours": lambda: p1(PeriodicRectangleMesh(6, 150, 1, 1, "y", reorder=False)),
 }
 
 
@@ -106,7 +107,7 @@ def test_a_stage_of_either_order(shape):
 @pytest.mark.parallel(2)
 def test_two_ranks_take_the_stages_of_one():
     def last_stages(comm):
-        V = jittered_square(0.1, comm)
+        V = jittered_square(0.03, comm)
         model = model_on(V, 0, 0.003)
         return from_values(V, sum(stage(model, density) for density in [*densities(V)][:4]))
 
