@@ -32,7 +32,7 @@ MUTATIONS = [
     ("equations/stage.c", "if (is_coupled) amounts +=", "if (false) amounts +=", DENSITY),
     ("equations/limited_stage.py", "                halo.update(self._shares)\n", "", PARALLEL),
     ("equations/limited_stage.py", "                self._mark()\n", "", FUSED),
-    ("equations/limited_stage.py", "np.flatnonzero(reaches > reach)", "graph.border", FUSED),
+    ("equations/limited_stage.py", "loops.first_beyond(reach)", "owned", FUSED),
     ("schemes/fitting.c", "sum += outgoing[k] - extra[k]", "sum += outgoing[k]", DENSITY),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
     ("equations/value.py", "gain = self.running_cost", "gain = self._zeros", VALUE),

@@ -18,21 +18,27 @@ class Route:
         self._order = np.argsort(destinations, kind="stable")
         self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
+        self._sizes = len(destinations), int(self._received.sum())
+        self._is_sorted = bool((np.diff(destinations) >= 0).all())
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """Deliver `rows`; return the rows delivered here, ordered by their sender."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        return self._exchange(rows[self._order], self._sent, self._received, self._sizes[1])
 
     def reply(self, rows: np.ndarray) -> np.ndarray:
         """Answer each delivered row; return the answers in the order of `destinations`."""
-        arrived = self._exchange(rows, self._received, self._sent)
+        arrived = self._exchange(rows, self._received, self._sent, self._sizes[0])
+        if self._is_sorted:
+            return arrived
         answers = np.empty_like(arrived)
         answers[self._order] = arrived
         return answers
 
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def _exchange(
+        self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray, size: int
+    ) -> np.ndarray:
         width = math.prod(rows.shape[1:])
-        arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        arrived = np.empty((size, *rows.shape[1:]), dtype=rows.dtype)
         self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
         return arrived
 

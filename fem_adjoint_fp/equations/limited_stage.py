@@ -26,12 +26,11 @@ class LimitedStage:
         # Firedrake numbers the vertices near another rank last, far from their neighbours.
         loops.reaches(reaches := np.empty(owned, dtype=np.int32))
         reach = int(reaches[reaches <= 2 * np.quantile(reaches, 0.9)].max()) if owned else 0
-        late = np.union1d(graph.border, np.flatnonzero(reaches > reach))
-        self._has_late_rows = graph.comm.size > 1 or len(late) > 0
         self._record = stage = loops.record(
             "Stage",
             owned=owned,
             reach=reach,
+            tail=loops.first_beyond(reach),
             offsets=graph.offsets,
             columns=graph.columns,
             mass=mass,
@@ -44,7 +43,7 @@ class LimitedStage:
             cut=self._cut,
         )
         self._attempt = loops.bound("attempt", stage)
-        self._amend = loops.bound("amend", stage, late, len(late))
+        self._amend = loops.bound("amend", stage, graph.border, len(graph.border))
         self._mark = loops.bound("mark_beside_ghosts", stage, graph.border, len(graph.border))
         self._limit = loops.bound("limit", stage, self._listed)
         self._retry = loops.bound("retry", stage, self._listed)
@@ -81,7 +80,7 @@ class LimitedStage:
         graph, halo = self._graph, self._graph.halo
         try:
             is_negative = bool(self._attempt(halo.extend(density), added, slack, dt, out))
-            if self._has_late_rows:
+            if graph.comm.size > 1:
                 halo.update(self._nodes)
                 self._amend(slack, out)
                 halo.update(self._shares)

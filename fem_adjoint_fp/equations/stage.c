@@ -26,9 +26,9 @@ void transport(GRAPH, const double *mass, const double *incoming, const double *
     }
 }
 
-/* As limited_stage.py describes it. A row that reads beyond `reach` ahead of it must be amended. */
+/* As limited_stage.py describes it. No owned neighbour lies more than `reach` ahead, but in the `tail`. */
 typedef struct {
-    long owned, reach;
+    long owned, reach, tail;
     const idx *offsets, *columns;
     const double *mass, *growth, *incoming, *leaving, *extra_in, *extra_out, *coupling;
     const bool *held;
@@ -44,6 +44,8 @@ typedef struct { double carried, fall, low, depth; } Node;
 /* Two edges of a row are summed at once, and a batch of rows is finished in wider vectors. */
 #define BATCH 128
 #define AHEAD 256
+
+INLINE long batch(long first, long stop) { return stop - first < BATCH ? stop - first : BATCH; }
 
 /* The monotone stage and the nodes, in one batch. Returns the lowest value. */
 static double predict(const Stage *stage, long first, long count, const double *density,
@@ -183,12 +185,12 @@ long attempt(const Stage *s, const double *density, const double *added, const d
              double dt, double *values) {
     double lowest = 0;
     memset(s->cut, false, s->owned);
-    for (long first = 0, predicted = 0; first < s->owned; first += BATCH) {
-        for (; predicted < s->owned && predicted < first + BATCH + s->reach; predicted += BATCH) {
-            long count = s->owned - predicted < BATCH ? s->owned - predicted : BATCH;
-            lowest = least(lowest, predict(s, predicted, count, density, added, dt));
-        }
-        long count = s->owned - first < BATCH ? s->owned - first : BATCH;
+    for (long first = s->tail; first < s->owned; first += BATCH)
+        lowest = least(lowest, predict(s, first, batch(first, s->owned), density, added, dt));
+    for (long first = 0, next = 0; first < s->owned; first += BATCH) {
+        for (; next < s->tail && next < first + BATCH + s->reach; next += BATCH)
+            lowest = least(lowest, predict(s, next, batch(next, s->tail), density, added, dt));
+        long count = batch(first, s->owned);
         if (slack || s->extra_in != s->extra_out) EACH(b, count) examine(s, slack, first + b, values);
         else if (s->coupling) glance(s, true, first, count, values);
         else glance(s, false, first, count, values);
@@ -196,7 +198,7 @@ long attempt(const Stage *s, const double *density, const double *added, const d
     return lowest < 0;
 }
 
-/* Again in the rows that read a ghost or a vertex out of reach, once all nodes are there. */
+/* Again beside the ghosts, once their nodes have come. */
 void amend(const Stage *s, const idx *listed, long count, const double *slack, double *values) {
     EACH(a, count) examine(s, slack, listed[a], values);
 }
@@ -260,4 +262,11 @@ void reaches(GRAPH, int *widest) {
         widest[i] = 0;
         EDGES(k, i) if (columns[k] < n && columns[k] - i > widest[i]) widest[i] = columns[k] - i;
     }
+}
+
+/* The first vertex that lies more than `reach` ahead of a neighbour. */
+long first_beyond(GRAPH, long reach) {
+    long first = n;
+    EACH(i, n) EDGES(k, i) if (columns[k] < first && columns[k] - i > reach) first = columns[k];
+    return first;
 }
