@@ -88,9 +88,16 @@ class Facets:
 
     def vertex_normals(self) -> np.ndarray:
         """The mean outward unit normal at each vertex; zero where there is none."""
-        lengths = np.sqrt(sum(part * part for part in self._sums[1:]))
+        lengths = self._normal_lengths()
         lengths[lengths <= 1e-8 * self.measure] = np.inf
         return np.column_stack([part / lengths for part in self._sums[1:]])
+
+    def flatness(self) -> np.ndarray:
+        """The length of the mean unit normal at each vertex: 1 on a plane, and 0 off the set."""
+        return self._normal_lengths() / np.where(self.measure > 0, self.measure, np.inf)
+
+    def _normal_lengths(self) -> np.ndarray:
+        return np.sqrt(sum(part * part for part in self._sums[1:]))
 
     @cached_property
     def _sums(self) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
 from ..equations.density import is_negative
+from ..equations.wall_slip import WallSlip
 from ..errors import NegativeDensity
 from ..generator import Generator
 from ..gradients.answers import Question, answer
@@ -87,6 +88,8 @@ class _Stationary(Question):
             self.field.dat.data_wo[:] = density
             if not equation.is_nonlinear or change <= _SETTLED * largest(comm, density):
                 warn_if_piled_up(agents, density)
+                if self._rates is not None:
+                    WallSlip(equation).warn(density, self._rates)
                 return density
         raise ConvergenceError(
             "the source depends on rho, and the iteration for it did not settle; run FokkerPlanck "
