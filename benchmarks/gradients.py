@@ -80,7 +80,8 @@ if __name__ == "__main__":
         print(json.dumps(measured(*case, CELLS, int(sys.argv[2]))))
         sys.exit()
     rows = []
-    for name, steps in [*((name, STEPS) for name in CASES), ("Density, explicit", 4 * STEPS)]:
+    counts = {name: STEPS // 20 if "nonlinear" in case else STEPS for name, case in CASES.items()}
+    for name, steps in [*counts.items(), ("Density, explicit", 4 * STEPS)]:
         answer = subprocess.check_output([sys.executable, __file__, name, str(steps)], text=True)
         rows.append(
             [name, steps, *json.loads(next(s for s in answer.splitlines() if s[:1] == "["))]
