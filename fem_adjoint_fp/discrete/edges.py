@@ -131,10 +131,10 @@ class Edges:
         """x_j - x_i, for each edge (i, j)."""
         graph, (nodes, points) = self.graph, cells.corner_table(self.mesh)
         shape = len(nodes), self.dimension, self.mesh.geometric_dimension
-        sums = np.zeros((shape[2] + 1, graph.slots))
+        sums = np.zeros((shape[2], graph.slots))
         graph.passes.sum_edge_vectors(*shape, nodes, points, graph.pair_slots, graph.slots, sums)
-        *parts, counts = map(graph.deliver, sums)
-        return np.column_stack([part / np.maximum(counts, 1) for part in parts])
+        counts = np.maximum(self._cells_around, 1)
+        return np.column_stack([graph.deliver(part) / counts for part in sums])
 
     @cached_property
     def consistent_mass(self) -> np.ndarray:

@@ -141,15 +141,13 @@ void fluxes(GRAPH, const double *incoming, const double *outgoing, const double 
     EACH(i, n) EDGES(k, i) result[k] = incoming[k] * density[columns[k]] - outgoing[k] * density[i];
 }
 
-/* Add each directed edge of each cell to its slot. `sums` has a row for each axis, and one that
-   counts the cells. */
+/* Add each directed edge of each cell to its slot. `sums` has a row for each axis. */
 void sum_edge_vectors(long cells, long d, long axes, const int *nodes, const double *points,
                       const idx *pair_slots, long slots, double *sums) {
     EACH(c, cells) EACH(i, d + 1) EACH(m, d) {
         const int *corner = nodes + c * (d + 1);
         long start = corner[i], end = corner[i + m + 1 > d ? i + m - d : i + m + 1], k = *pair_slots++;
         EACH(x, axes) sums[x * slots + k] += points[end * axes + x] - points[start * axes + x];
-        sums[axes * slots + k]++;
     }
 }
 

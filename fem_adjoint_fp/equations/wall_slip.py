@@ -12,11 +12,10 @@ import numpy as np
 from ..discrete.facets import Facets
 from ..discrete.parallel import total
 from ..discrete.rates import Rates
-from ..discrete.resolution import warn_of_accuracy
+from ..discrete.resolution import piles_up, warn_of_accuracy
 from .density import DensityEquation
 
 _NOTICEABLE = 0.05
-_PILE = 2  # the density on a wall, over that beside it
 _FLAT = 0.95  # the least `flatness` of a vertex that is no corner
 _SMOOTHINGS = 4  # The slants of an unstructured mesh cancel over a few cells.
 
@@ -38,8 +37,7 @@ class WallSlip:
         least = _NOTICEABLE * total(comm, masses)
         if not total(comm, masses[self._is_wall]) > least:
             return
-        beside = self._graph.row_maxima(self._graph.at_end(np.where(self._is_wall, 0, density)))
-        piles = np.where(self._is_wall & (density > _PILE * beside), masses, 0)
+        piles = np.where(piles_up(self._graph, self._is_wall, density), masses, 0)
         if not total(comm, piles) > least:
             return
         if rates is None:

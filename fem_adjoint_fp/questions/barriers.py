@@ -3,12 +3,11 @@
 import numpy as np
 
 from ..discrete.parallel import largest, smallest, total
-from ..discrete.resolution import warn_of_accuracy
+from ..discrete.resolution import piles_up, warn_of_accuracy
 from .agents import Agents
 
 NOTICEABLE = 0.05
 _VANISHING = 1e-6  # the noise at a vertex, over that at a neighbour
-_PILE = 2  # the same ratio of densities
 
 
 def warn_if_barrier_is_unfitted(agents: Agents, stay: np.ndarray, depth: float = 23) -> None:
@@ -51,8 +50,7 @@ def warn_if_piled_up(agents: Agents, density: np.ndarray) -> None:
     noise = agents.operator.noise() / agents.mass
     vanishes = noise < _VANISHING * graph.row_maxima(graph.at_end(noise))
     # Only neighbours with noise count: a pile may lie all along a wall.
-    beside = graph.row_maxima(graph.at_end(np.where(vanishes, 0, density)))
-    piled = total(comm, masses[vanishes & (density > _PILE * beside)])
+    piled = total(comm, masses[piles_up(graph, vanishes, density)])
     if piled > NOTICEABLE * (mass := total(comm, masses)):
         warn_of_accuracy(
             f"{piled / mass:.0%} of the mass piles up at vertices where the noise vanishes. The "
