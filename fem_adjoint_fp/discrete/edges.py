@@ -17,9 +17,11 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from . import cells
+from .facets import Facets
 from .graph import Graph
 from .parallel import Numbering
 from .space import Integral, Weight, WeightedMeasure, cell_vertices, vertex_measure
+from .watch import Watch
 
 
 class Edges:
@@ -35,6 +37,7 @@ class Edges:
         self.mesh = V.mesh()
         self.comm = self.mesh.comm
         self.weight = 1 if weight is None else weight.given
+        self.lumped_weight = 1 if weight is None else weight.lumped
         self.is_weighted, self.dx = weight is not None, vertex_measure(V)
         if weight is not None:
             self.dx = WeightedMeasure(self.dx, weight.lumped)
@@ -137,6 +140,12 @@ class Edges:
         return np.column_stack([graph.deliver(part) / counts for part in sums])
 
     @cached_property
+    def wall_normals(self) -> np.ndarray:
+        """The mean outward unit normal at each vertex: shorter at a corner, and 0 inside."""
+        boundary = Facets.exterior(self.V)
+        return boundary.vertex_normals() * boundary.flatness()[:, None]
+
+    @cached_property
     def consistent_mass(self) -> np.ndarray:
         """`mass_entries`, kept."""
         if not self.is_weighted:
@@ -191,6 +200,19 @@ class Stiffness(Collector):
 
     def __init__(self, edges: Edges, viscosity: Expr) -> None:
         self._edges, self._graph, self._viscosity = edges, edges.graph, viscosity
+        self._watch = Watch(edges.comm, viscosity)
+        self.has_noise = not isinstance(viscosity, ufl.classes.Zero)
+
+    def conductance(self) -> np.ndarray:
+        """The rate of the noise alone along each edge. It also brings `pairs` up to date."""
+        self._watch.on_change(self._renew)
+        return self._conductance
+
+    def _renew(self) -> None:
+        if not self.has_noise:
+            self._conductance = np.zeros(self._graph.size)
+        else:  # Ranks add the cells around an edge in different orders.
+            self._conductance = -((entries := self()) + self._graph.reversed(entries)) / 2
 
     @cached_property
     def integral(self) -> Callable[[], np.ndarray]:  # type: ignore[override]

@@ -43,6 +43,25 @@ class Rates:
         """`leaving`, with the least viscosity added that leaves no rate negative."""
         return self.graph.by_rows("upwind_leaving", self.incoming, self.outgoing)
 
+    def piling(self, loss: np.ndarray | float = 0) -> np.ndarray:
+        """The net inflow of a constant density over what passes: large if it piles within a cell.
+
+        Noise counts thrice, since it lets central fluxes be that much steeper than the drift does.
+        """
+        passing = self.drifting() + 3 * self.spreading() + loss + np.finfo(float).tiny
+        return (self.gathering() - loss) / passing
+
+    def viscosity(self) -> np.ndarray:
+        """The least symmetric rates whose addition leaves no rate negative."""
+        least = np.minimum(self.incoming, self.outgoing)
+        return np.maximum(np.negative(least, out=least), 0, out=least)
+
+    def monotone(self) -> "Rates":
+        """Without the edges that are negative both ways, which keeps a balance; else upwinded."""
+        is_kept = np.maximum(self.incoming, self.outgoing) > 0
+        upwinded = self.plus(self.viscosity())
+        return Rates(self.graph, is_kept * upwinded.incoming, is_kept * upwinded.outgoing)
+
     def plus(self, symmetric: np.ndarray) -> "Rates":
         return Rates(self.graph, self.incoming + symmetric, self.outgoing + symmetric)
 

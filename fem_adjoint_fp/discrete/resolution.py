@@ -11,7 +11,6 @@ from firedrake import MeshGeometry
 from ufl.core.expr import Expr
 
 from .cells import cell_corners
-from .graph import Graph
 from .parallel import largest, total
 from .sampling import Probe, composite_rule, inside_cells, is_polynomial, may_jump
 
@@ -19,7 +18,7 @@ _POINTS_IN_A_CELL, _POINTS_IN_ALL = 256, 4e6
 _STRAY = 1.25  # the factor by which a value inside a cell may leave the range of its corners
 # Shares of the coefficient's integral. Along a curved border the errors of the cells cancel.
 _NET_ERROR, _GROSS_ERROR = 0.02, 0.1
-_PILE = 2  # the density at a vertex, over that beside it
+NOTICEABLE = 0.05  # the relative error from which an answer is warned of
 
 
 class AccuracyWarning(UserWarning):
@@ -40,12 +39,6 @@ def warn_of_accuracy(message: str) -> None:
     names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
     inside = takewhile(lambda name: name.partition(".")[0] in (package, "contextlib"), names)
     warnings.warn(message, AccuracyWarning, stacklevel=1 + len(list(inside)))
-
-
-def piles_up(graph: Graph, marks: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """Those of the marked vertices that are far denser than all their unmarked neighbours."""
-    beside = graph.row_maxima(graph.at_end(np.where(marks, 0, density)))
-    return marks & (density > _PILE * beside)
 
 
 class WarnOnce:

@@ -19,6 +19,7 @@ from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..discrete.space import Integral
 from ..errors import NegativeDensity, StepError
+from ..schemes.chain import Chain
 from ..schemes.operator import Operator
 from .conditions import BoundaryConditions
 from .dirichlet import Dirichlet, marked
@@ -131,17 +132,17 @@ class DensityEquation:
         if any(changes) or self._rates is not self.operator.rates:
             self._rates = self.operator.rates
             self.version += 1
-            for name in ("correction", "_unfitted_step"):
+            for name in ("chain", "correction", "_stable_step"):
                 vars(self).pop(name, None)
             self.loss = self.fluxes.loss()
             self.dirichlet = marked(self.conditions, len(self.mass))
-            self.safe_step = self._safe_step()
+            self.safe_step = self._longest_step(self._rates.leaving)
             if self.reentries:
                 for flux, loop in zip(self.reentries, self.exits(self._rates)[2], strict=True):
                     flux.rates = loop.rates
 
     def exits(self, rates: Rates) -> tuple[np.ndarray, np.ndarray, list[Loop]]:
-        """For a `Chain`: the rate of leaving for good, the vertices `dirichlet`, and the loops."""
+        """For an `Elimination`: the rate of leaving for good, the vertices `dirichlet`, and the loops."""
         ways = {label: k for k, flux in enumerate(self.reentries, 1) for label in flux.exits}
         losses = np.zeros((1 + len(self.reentries), len(self.mass)))
         for flux in self.fluxes:
@@ -222,8 +223,7 @@ class DensityEquation:
     def outflow_rates(self) -> dict[str, float]:
         density, rates = self.values, self.operator.rates
         if self.conditions:
-            self.correction.follow(density)
-            rates = self.correction.rates
+            rates = self.chain.follow(density)
         entering = self.exchanges().entering(rates, density)
         if self.comm.size > 1:
             entering = self.comm.allreduce(entering)
@@ -236,17 +236,17 @@ class DensityEquation:
         return self._exchanges
 
     def stable_step(self) -> float:
-        step = self.safe_step
-        if self.order == 2 and self.operator.discretization.is_torn:
-            step = min(step, self._unfitted_step)
+        step = self.safe_step if self.order == 1 else self._stable_step
         # Free space can leave a vertex up to twice as fast as agents do.
         return step * (0.9 if self.max_density is None else 0.45)
 
     @property
     def most_parts(self) -> float:
         """Fitting may not refuse a step that suits the drift and the noise without it."""
-        is_fitted = self.operator.discretization.carried(None) is not None
-        return max(self._unfitted_step / self.safe_step, 1) if is_fitted else 1
+        if self.operator.discretization.carried(None) is None:
+            return 1
+        unfitted = self._longest_step(self.operator.form_rates.upwind_leaving())
+        return max(unfitted / self.safe_step, 1)
 
     def preferred_step(self, implicit: bool) -> float:
         """A step that keeps the guarantees, and resolves the drift, growth and decay."""
@@ -293,9 +293,13 @@ class DensityEquation:
         ]
 
     @cached_property
+    def chain(self) -> Chain:
+        """For the present data."""
+        return Chain(self.operator, self.order, self.loss, self.dirichlet)
+
+    @cached_property
     def correction(self) -> FluxCorrection:
-        """The way to second order from the present matrix."""
-        return self.correction_type(self.operator, self.loss, self.dirichlet, self.order)
+        return self.correction_type(self.operator, self.chain, self.loss, self.dirichlet)
 
     def velocity(self) -> Function:
         """The drift, averaged around each vertex."""
@@ -314,12 +318,11 @@ class DensityEquation:
         return Function(W, name="velocity"), self.operator.edges.integral(self._drift(), W)
 
     @cached_property
-    def _unfitted_step(self) -> float:
-        leaving = self.operator.form_rates.upwind_leaving() + self.loss
-        return self.operator.shortest_time(leaving, self.dirichlet)
+    def _stable_step(self) -> float:
+        return self._longest_step(self.chain.leaving())
 
     def _drift(self) -> ufl.core.expr.Expr:
         return -self.operator.problem.hamiltonian.gradient(ufl.grad(self.operator.u))
 
-    def _safe_step(self) -> float:
-        return self.operator.shortest_time(self.operator.rates.leaving + self.loss, self.dirichlet)
+    def _longest_step(self, leaving: np.ndarray) -> float:
+        return self.operator.shortest_time(leaving + self.loss, self.dirichlet)

@@ -3,16 +3,16 @@
 The algebraic form on finite elements is that of Kuzmin and Turek (2002).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..discrete.graph import Graph
-from ..discrete.parallel import anywhere, largest, smallest
-from ..discrete.rates import Rates, Split
+from ..discrete.parallel import anywhere, largest
 from ..errors import NotContracting
+from ..schemes.chain import Chain
+from ..schemes.fitting import ramp
 from ..schemes.operator import Operator
 from .limited_stage import LimitedStage
 
@@ -33,88 +33,36 @@ class Bounds:
 
 
 class FluxCorrection:
-    """The Galerkin operator and mass, where the drift and the density are smooth enough for them.
+    """The way from the `chain`'s monotone step to its high rates and the consistent mass.
 
     Attributes:
         coupling: The entries of the mass matrix off its diagonal; None for a lumped mass.
-        growth: The rate at which a constant density would grow: -div b.
         is_following: Unset it to have the next stage follow its density.
         diffusion: The rate at which noise moves an agent from each vertex.
     """
 
     def __init__(
-        self, operator: Operator, loss: np.ndarray, dirichlet: np.ndarray, order: int
+        self, operator: Operator, chain: Chain, loss: np.ndarray, dirichlet: np.ndarray
     ) -> None:
-        self._operator, self._monotone, self._dirichlet = operator, operator.rates, dirichlet
+        self._operator, self._chain, self._dirichlet = operator, chain, dirichlet
         self._graph, self._loss = operator.edges.graph, loss
-        self._mass = mass = operator.edges.mass
-        self.has_waves = operator.problem.hamiltonian.depends_on_density
-        self.growth, drift = (self._monotone.gathering() - loss) / mass, operator.drift_rates()
-        self._order, self.trust = order, np.empty(0)
         self._stable: tuple[float, np.ndarray] | None = None
+        self.diffusion = chain.follow(None).spreading() / operator.edges.mass
         self.coupling: np.ndarray | None = None
-        if order == 2:
-            self.static_trust = self._trust(loss, drift)
-            self.follow(None)
-        spreading = self.rates.spreading()
-        self.diffusion, self.is_following = spreading / mass, False
-        if order == 2:
-            del self.rates  # Explicit steps need only their difference from the monotone ones.
-            self.coupling = self._coupling(self._dispersion(drift, spreading))
+        self.is_following, self.is_idle = False, chain.order == 1
+        if chain.order == 2:
+            shares = -self._graph.least_of_ends(-dispersion(self.unsafe())) * chain.trust
+            self.coupling = self._coupling(shares)
+            # Whether the monotone scheme is of second order as it is, for any density.
+            self.is_idle = self.coupling is None and not chain.is_torn and chain.is_monotone()
+            del chain.high  # Explicit steps need only their difference from the monotone rates.
 
-    @cached_property
-    def rates(self) -> Rates:
-        """Of that `order`; at 2 they are not monotone."""
-        return self._monotone if self._order == 1 else self._operator.accurate_rates(self.trust)
-
-    def _trust(self, loss: np.ndarray, drift: np.ndarray) -> np.ndarray:
-        operator, mass = self._operator, self._mass
-        # Where agents pile up within a cell or two, as at a wall, central fluxes oscillate.
-        throughput = drift + 3 * operator.diffusion_rates() + loss + np.finfo(float).tiny
-        trust = np.clip(1.5 - 5 * np.abs(self.growth) * mass / throughput, 0, 1)
-        trust[self._dirichlet] = 0
-        if self.has_waves and (rho := operator.problem.rho) is not None:
-            trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))
-        return self._graph.least_of_ends(trust)
-
-    @cached_property
-    def is_idle(self) -> bool:
-        """Whether the monotone scheme is of second order as it is, for any density."""
-        if self.coupling is not None or self._order == 1:
-            return self._order == 1
-        boldest = self._operator.accurate_rates(self.static_trust).incoming
-        errors = np.abs(boldest - self._monotone.incoming) > 1e-14 * np.abs(boldest)
-        return not anywhere(self._graph.comm, errors)
-
-    def _dispersion(self, drift: np.ndarray, spreading: np.ndarray) -> np.ndarray:
-        """0 where monotone diffusion dominates. A consistent mass gains nothing there, and its
-        undershoots would keep the limiter at work."""
-        operator = self._operator
-        unsafe = drift + self._monotone.spreading() - spreading
+    def unsafe(self) -> np.ndarray:
+        """The rates of the drift and of diffusion with the wrong sign, over that of the rest."""
+        form = self._operator.form_rates
+        wrong = form.spreading() - (form.leaving + form.gathering() / 2)
         with np.errstate(all="ignore"):
-            ratio = np.fmin(unsafe / operator.diffusion_rates() / DIFFUSIVE, 2)
-        ramp = np.maximum(ratio - 1, 0)
-        # Without corners, on which round data would put a vertex, and a gradient would jump.
-        dispersion = self._graph.least_of_ends(-(ramp**2) * (3 - 2 * ramp))
-        dispersion *= -1
-        if (unfitted := operator.discretization.carried(None)) is not None:
-            np.maximum(dispersion, unfitted, out=dispersion)
-        dispersion *= self.static_trust
-        return dispersion
-
-    def follow(self, density: np.ndarray | None) -> bool:
-        """Return to the fitted rates where `density` is in balance; say if `rates` changed."""
-        if self._order == 1 or density is not None and self.is_idle:
-            return False
-        carried = self._operator.discretization.carried(density)
-        is_whole = carried is None or carried.min(initial=1) == 1
-        trust = self.static_trust if is_whole else self.static_trust * carried
-        is_same = trust is self.trust or np.array_equal(trust, self.trust)
-        if not anywhere(self._graph.comm, not is_same):
-            return False
-        self.trust = trust
-        vars(self).pop("rates", None)
-        return True
+            return np.fmin((form.drifting() + wrong) / form.spreading() / DIFFUSIVE, 2)
 
     def euler(
         self,
@@ -126,14 +74,15 @@ class FluxCorrection:
     ) -> tuple[bool, float]:
         """As a call of `stage`. The first of a step chooses the rates for all."""
         if not self.is_following:
-            split = self._antidiffusion(density)
-            if split.leaving is not self._monotone.leaving:
+            split = self._chain.split(density)
+            if split.leaving is not self._chain.low.leaving:
                 leaving = split.leaving + self._loss
                 if dt > (1 + 1e-14) * self._operator.shortest_time(leaving, self._dirichlet):
                     raise NotContracting("the step is too long for the rates that suit the density")
             coupling = None if self.coupling is None else self.stable_coupling(self.coupling, dt)
             # A drift that yields to waves makes no new extrema.
-            stage.use(split, coupling, self._dirichlet, None if self.has_waves else self.growth)
+            growth = None if self._chain.has_waves else self._chain.growth
+            stage.use(split, coupling, self._dirichlet, growth)
             self.is_following = True
         return stage(density, added, self._slack(density), dt, out)
 
@@ -145,17 +94,6 @@ class FluxCorrection:
 
     def _slack(self, density: np.ndarray) -> np.ndarray | None:
         return None
-
-    def _smoothness(self, density: np.ndarray) -> np.ndarray:
-        """0 beside a jump in ρ, where central fluxes would break the entropy condition."""
-        graph, edges = self._graph, self._operator.edges
-        rises = edges.consistent_mass * (graph.at_end(density) - graph.at_start(density))
-        # Rises below O(h) are those of a smooth extremum, or of round-off on a plateau.
-        lowest, highest = smallest(graph.comm, density), largest(graph.comm, density)
-        slight = (highest - lowest) * edges.relative_size / 2 + 1e-4 * highest
-        floor = slight * self._mass + np.finfo(float).tiny
-        lopsided = np.abs(graph.row_sums(rises)) / (graph.row_sums(np.abs(rises)) + floor)
-        return np.clip(2 - 2 * lopsided, 0, 1)
 
     def stable_coupling(self, coupling: np.ndarray, dt: float) -> np.ndarray:
         """As much of the consistent mass as leaves the diffusion of an explicit step stable.
@@ -173,10 +111,6 @@ class FluxCorrection:
     def _fastest_diffusion(self) -> float:
         return largest(self._graph.comm, self.diffusion)
 
-    @cached_property
-    def _antidiffusion(self) -> Callable[[np.ndarray], Split]:
-        return self._operator.antidiffusion(self.static_trust)
-
 
 class CoupledCorrection(FluxCorrection):
     """For a density that exchanges waves with a value function."""
@@ -190,6 +124,16 @@ class CoupledCorrection(FluxCorrection):
         bulge = graph.weighted_drop(weights, density) / graph.row_sums(weights)
         around = neighbour_bounds(graph, bulge, bulge)
         return np.column_stack([np.minimum(around.upper, 0), np.maximum(around.lower, 0)])
+
+
+def dispersion(unsafe: np.ndarray) -> np.ndarray:
+    """The share of the consistent mass: none where monotone diffusion dominates.
+
+    It gains nothing there, and its undershoots would keep the limiter at work. The share has no
+    corners, on which round data would put a vertex, and a gradient would jump.
+    """
+    share = ramp(unsafe)
+    return share**2 * (3 - 2 * share)
 
 
 def neighbour_bounds(graph: Graph, lower: np.ndarray, upper: np.ndarray) -> Bounds:

@@ -27,8 +27,8 @@ def dependence_bounds(
         gain[flux.vertices] += (
             dt * flux.inflow(np.maximum(start, end)) / equation.mass[flux.vertices]
         )
-    growth = np.minimum(dt * equation.correction.growth, 100)
-    grown = start if equation.correction.has_waves else start * np.exp(growth)
+    growth = np.minimum(dt * equation.chain.growth, 100)
+    grown = start if equation.chain.has_waves else start * np.exp(growth)
     values = [start, end, grown + gain]
     near = Bounds(np.min(values, axis=0), np.max(values, axis=0))
     bounds = _global_bounds(equation, start, end, gain, growth)
@@ -44,7 +44,7 @@ def dependence_bounds(
 def keeps_range(equation: DensityEquation, start: np.ndarray, end: np.ndarray, dt: float) -> bool:
     """Whether `end` is within the range that the exact flow of the monotone scheme keeps."""
     gain = dt * equation.fluxes.gain() / equation.mass
-    growth = np.minimum(dt * equation.correction.growth, 100)
+    growth = np.minimum(dt * equation.chain.growth, 100)
     bounds = _global_bounds(equation, start, start, gain, growth)
     return not anywhere(equation.comm, ~((bounds.lower <= end) & (end <= bounds.upper)))
 

@@ -37,7 +37,7 @@ class _DensitySweep(Sweep):
     def _correction(self, to: Sensitivity) -> Iterator[CorrectionTranspose | None]:
         """For the present data; None if nothing that is sought changes the rates."""
         equation = self._equation
-        follows = equation.operator.discretization.has_gradient and not equation.correction.is_idle
+        follows = equation.operator.discretization.has_gradient and equation.chain.is_torn
         if not (
             follows or (self._rates_matter if to is self._to else self._transpose.rates_matter(to))
         ):
@@ -93,9 +93,10 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
 
     def _euler(self, cotangent: np.ndarray, weight: float, stage: Stage, dt: float) -> np.ndarray:
         equation, transpose, to = self._equation, self._transpose, self._to
-        correction, mass, density = equation.correction, equation.mass, stage.values
+        chain, correction = equation.chain, equation.correction
+        mass, density = equation.mass, stage.values
         if self._waiting is None:
-            correction.follow(stage.guide)
+            chain.follow(stage.guide)
         plain = worth = cotangent / mass
         worth *= weight * dt
         if correction.coupling is not None:
@@ -107,11 +108,11 @@ class ExplicitDensitySweep(_DensitySweep, ExplicitSweep):
         with self._correction(to) as rates:
             if rates is not None and self._waiting is None:
                 self._waiting = np.zeros(equation.graph.size)
-            result = transpose.gain(correction.rates, worth, prices, density, self._waiting)
+            result = transpose.gain(chain.high, worth, prices, density, self._waiting)
             if rates is not None and self._waiting is not None:
                 if correction.coupling is not None and rates.reaches_data:
-                    rates.coupling(plain, equation.rate(density, correction.rates), dt)
-                if self._is_moving or stage.guide is density and not correction.is_idle:
+                    rates.coupling(plain, equation.rate(density, chain.high), dt)
+                if self._is_moving or stage.guide is density and chain.is_torn:
                     result += rates.rates(self._waiting, stage.guide)
                     self._waiting = None
         result += weight * cotangent
@@ -139,7 +140,7 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
                 equation.close_loops(begun, equation.impose(begun))
             self._stand(time + late * dt, begun + late * (end - begun))
             equation.refresh()
-            equation.correction.follow(end)
+            equation.chain.follow(end)
             solves = _Solves(self._integrator.accurate, equation, begun, end, dt, is_second_order)
             level = self._level(cotangent, end, dt)
             cotangent = cotangent - level * equation.mass
@@ -166,7 +167,7 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
         equation, comm = self._equation, self._equation.comm
         if dt < LONG_STEP * equation.safe_step:
             return 0.0
-        if anywhere(comm, equation.exits(equation.correction.rates)[0] != 0):
+        if anywhere(comm, equation.exits(equation.chain.high)[0] != 0):
             return 0.0
         return total(comm, cotangent * end) / (total(comm, equation.mass * end) or 1)
 
@@ -179,7 +180,7 @@ class ImplicitDensitySweep(_DensitySweep, ImplicitSweep):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cotangents of the start, of the given values at the end, and of the rates' ρ."""
         equation, transpose = self._equation, self._transpose
-        rates, mass, is_given = equation.correction.rates, equation.mass, equation.dirichlet
+        rates, mass, is_given = equation.chain.high, equation.mass, equation.dirichlet
         running = transpose.gain(rates, *transpose.with_exits(0 * mass, self._shifted))
         worths, of_start = solves.backward(~is_given * cotangent, ~is_given * running)
         of_given, feedback, of_rates = is_given * cotangent, 0 * mass, None
@@ -228,7 +229,7 @@ class _Solves:
     ) -> None:
         self._system, self.middle = system, equation.field.dat.data_ro.copy()
         self.short = short = SDIRK_DIAGONAL * dt if is_second_order else dt
-        system.prepare(equation.correction.rates, equation.correction.coupling, short)
+        system.prepare(equation.chain.high, equation.correction.coupling, short)
         self.stages = [_Solved(end, end - start, short, 1)]
         if is_second_order:
             given = start + SDIRK_DIAGONAL * (end - start)

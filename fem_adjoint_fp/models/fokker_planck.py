@@ -12,7 +12,6 @@ from ..discrete.linear import SolverOptions
 from ..discrete.parallel import largest
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
-from ..equations.wall_slip import WallSlip
 from ..generator import Generator
 from ..schemes import Problem
 from ..stepping.explicit import BY_ORDER, ControlledRungeKutta
@@ -99,11 +98,6 @@ class FokkerPlanck(Model):
         )
         self._controller.given.add(bcs)
         self._controller.given.fix("max_density", given_bound)
-        self._slip = WallSlip(density)
-
-    @unannotated()
-    def _review(self) -> None:
-        self._slip.warn(self.rho.dat.data_ro)
 
 
 def _require_standstill(problem: Problem, max_density: float) -> None:

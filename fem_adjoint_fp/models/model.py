@@ -188,7 +188,6 @@ class Model:
             )
         if is_interrupted:
             raise KeyboardInterrupt(f"stopped at t = {self.time:.6g}; the state is saved in {file}")
-        self._review()
 
     def stop(self) -> None:
         """From a callback, on any rank: end `run` after this step, with a last sample."""
@@ -234,9 +233,6 @@ class Model:
     def semi_discrete(self) -> SemiDiscrete:
         """The system of ODEs in the vertex values, for any other integrator."""
         return SemiDiscrete(self._controller.equations, self.t)
-
-    def _review(self) -> None:
-        """Warn of what makes the state at the end of a run doubtful."""
 
     def _turn(self, callback: Callable[[Self], Any], plan: Plan, dt: Any) -> None:
         """The callback may change the clock, what a Nonlocal reads, and a Constant `dt`."""

@@ -1,18 +1,20 @@
 """The Markov chain of a generator under its boundary conditions, of which questions are asked."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, ConvergenceError, Function
+from firedrake import Constant, Function
 
 from ..boundary import Conditions
 from ..coefficients import Data
 from ..discrete.annotation import unannotated
-from ..discrete.chain import Chain, TooManyTraps
+from ..discrete.chain import Chain
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere, total
+from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
+from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
@@ -21,13 +23,10 @@ from ..gradients.correction import CorrectionTranspose
 from ..models.arguments import checked_order, require_generator, require_value_function
 
 _DEFAULTS = SolverOptions()
-_NET_SHARE = 0.1
 
 
 class Agents:
     """Data that depend on time are read at t = 0. Only a given `rho` may enter the generator."""
-
-    is_balanced = False  # whether the last `rates` keep the balance of a gradient on all edges
 
     @unannotated()
     def __init__(
@@ -55,19 +54,14 @@ class Agents:
                 "implicit=True until the density settles, or use solve_ergodic_mfg for a game"
             )
         self.equation = DensityEquation.under(conditions, self.operator, self.order, t, source)
-        self.equation.refresh()
-        self.graph, self.mass, self.comm = (
-            self.equation.graph,
-            self.equation.mass,
-            self.equation.comm,
-        )
+        self.graph, self.mass, self.comm = self.equation.graph, self.equation.mass, self.V.comm
+        self.refresh()
 
     def refresh(self) -> None:
         """Follow a change of the data."""
         self.equation.refresh()
-        self.equation.correction.follow(None)
-        for name in ("is_noiseless", "_balanced"):
-            self.__dict__.pop(name, None)
+        self.equation.chain.steady()
+        vars(self).pop("is_noiseless", None)
 
     @cached_property
     def chain(self) -> Chain:
@@ -78,58 +72,62 @@ class Agents:
     def is_noiseless(self) -> bool:
         return not anywhere(self.comm, self.operator.noise() > 0)
 
-    def rates(self, density: np.ndarray | None = None) -> Rates:
-        """Those that move `density`; without one, those for a density in balance with the drift."""
-        self.is_balanced = self._is_in_balance(density)
-        if self.is_balanced:
-            return self._balanced
-        correction = self.equation.correction
-        correction.follow(density)
-        if self.order == 1:
-            return correction.rates
-        return self.operator.accurate_rates(self._most_trust * correction.trust)
+    def guiding_rates(self) -> Rates:
+        """A true Markov chain that keeps every Gibbs density. Its answers guide the switch."""
+        rates = self.equation.chain.follow(None)
+        return rates.monotone() if anywhere(self.comm, rates.incoming < 0) else rates
+
+    def stay(self, rates: Rates) -> np.ndarray:
+        """Where agents spend their time: at rest, or else from a uniform start until they leave."""
+        self.chain.set(rates, *self.equation.exits(rates))
+        closed = float(self.chain.closed > 0)
+        return self.chain.forward((1 - closed) * self.mass, closed)
+
+    def rates(self) -> Rates:
+        """Those of the chain for the density of their `stay`."""
+        chain = self.equation.chain
+        return chain.follow(self.stay(self.guiding_rates()) if chain.is_torn else None)
+
+    def limited(
+        self,
+        solve: Callable[[Rates], np.ndarray],
+        rates: Rates,
+        is_broken: Callable[[np.ndarray], np.ndarray],
+    ) -> tuple[np.ndarray, Rates]:
+        """Solve, and again with monotone rates around each broken bound. Returns the last rates too.
+
+        That is the a posteriori limiting of Clain, Diot and Loubère (2011). It ends, since the
+        monotone part grows in each round.
+        """
+        graph, is_monotone, rings, used = self.graph, np.zeros_like(self.mass), 0, rates
+        solution = unlimited = solve(rates)
+        while self.order == 2:
+            broken = is_broken(solution)
+            if not anywhere(self.comm, broken & (is_monotone == 0)):
+                break
+            is_monotone = np.maximum(is_monotone, broken)
+            for _ in range(rings):
+                is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
+            rings += 1
+            used = rates.toward(rates.monotone(), -graph.least_of_ends(-is_monotone))
+            solution = solve(used)
+        change, size = (self.equation.size(part) for part in (solution - unlimited, solution))
+        if not (change <= NOTICEABLE * size or self.is_noiseless):
+            warn_of_accuracy(
+                "the mesh does not resolve the answer: it had to be blurred to keep its bounds, "
+                "and over a barrier it may be off by a factor; refine the mesh, and see whether "
+                "the result changes"
+            )
+        return solution, used
 
     def pull_rates(
         self, cotangent: np.ndarray, to: Sensitivity, density: np.ndarray | None = None
     ) -> np.ndarray | float:
-        """Pull back a cotangent of the incoming `rates` for `density`, and return that of it."""
-        if self.is_balanced:
-            with self.operator.transposed(to) as transpose:
-                transpose.fitted(cotangent, True)
-            return 0.0
+        """Pull back a cotangent of the last incoming rates, and return that of their guide."""
         correction = CorrectionTranspose(self.equation, to)
-        of_density = correction.rates(cotangent, density, self._most_trust)
+        of_density = correction.rates(cotangent, density)
         correction.finish()
         return of_density
-
-    @property
-    def rates_follow_density(self) -> bool:
-        return not (self.is_balanced or self.equation.correction.is_idle)
-
-    @property
-    def _most_trust(self) -> float:
-        """Without noise a checkerboard is stationary too. A viscosity of O(h²) damps it."""
-        return 1 - 0.1 * self.operator.edges.relative_size**2
-
-    @cached_property
-    def _balanced(self) -> Any:
-        return self.operator.discretization.balanced() if self.order == 2 else None
-
-    def _is_in_balance(self, density: np.ndarray | None) -> bool:
-        """Whether `density`, or else the time that agents spend, has hardly any net flux."""
-        if (rates := self._balanced) is None:
-            return False
-        if density is None:
-            try:
-                self.chain.set(rates, *self.equation.exits(rates))
-                closed = float(self.chain.closed > 0)
-                density = self.chain.forward((1 - closed) * self.mass, closed)
-            except (TooManyTraps, ConvergenceError):  # With singular noise they mean nothing.
-                return False
-        drift = np.abs(rates.outgoing - rates.incoming) * self.graph.at_start(np.abs(density))
-        return total(self.comm, np.abs(rates.fluxes(density))) < _NET_SHARE * total(
-            self.comm, drift
-        )
 
     def field(self, values: np.ndarray, name: str) -> Function:
         field = Function(self.V, name=name)

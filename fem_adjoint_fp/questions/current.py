@@ -45,7 +45,7 @@ def current(
     require_density(rho)
     agents = Agents("current", generator, u, bcs, order, rho=rho)
     edges, density = agents.operator.edges, rho.dat.data_ro
-    moments = -agents.rates(density).fluxes(density) * edges.vectors.T / 2
+    moments = -agents.equation.chain.follow(density).fluxes(density) * edges.vectors.T / 2
     sums = np.column_stack([agents.graph.net(np.ascontiguousarray(part)) for part in moments])
     flow = Function(VectorFunctionSpace(edges.mesh, "CG", 1), name="current")
     flow.dat.data_wo.reshape(sums.shape)[:] = sums / agents.mass[:, None]

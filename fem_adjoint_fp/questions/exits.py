@@ -1,6 +1,6 @@
 """When and where agents leave: A'(u) T = 1 and A'(u) q = 0."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..generator import Generator
 from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, require_digits
 from .agents import Agents
-from .barriers import NOTICEABLE, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
+from .barriers import warn_of_barriers
 
 Exits = Where | Absorbing | Iterable[Absorbing]
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
@@ -119,7 +119,7 @@ class _Expectation(Question):
         stay, solution = agents.chain.forward(cotangent), np.where(solution < np.inf, solution, 0)
         if transpose.rates_matter(to):
             require_digits(digits(agents.operator.rates, stay, solution))
-            self._ways.pull(transpose.of_rates(stay, solution), to)
+            agents.pull_rates(transpose.of_rates(stay, solution), to, self._ways.guide)
         agents.equation.field.dat.data_wo[:] = stay
         transpose.pull_fluxes(stay, solution, self._prices, to)
 
@@ -215,50 +215,20 @@ class _WaysOut:
                 ~(values >= -slack) | (values > highest + slack) | is_inside & (has_dip | has_peak)
             )
 
-        return np.clip(self._limited(solve, is_broken), 0, highest)
-
-    def _limited(
-        self, solve: Callable[[Rates], np.ndarray], is_broken: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """Solve, and again with the monotone rates around each broken bound.
-
-        That is the a posteriori limiting of Clain, Diot and Loubère (2011).
-        """
-        agents, graph = self._agents, self._agents.graph
-        rates, is_monotone, rings = agents.rates(), np.zeros_like(agents.mass), 0
-        safe = agents.operator.discretization.reversible() if agents.is_balanced else None
-        safe = safe or agents.operator.rates
-        solution = unlimited = solve(rates)
-        self._monotone_shares: np.ndarray | None = None
-        while agents.order == 2:
-            broken = is_broken(solution)
-            if not anywhere(agents.comm, broken & (is_monotone == 0)):
-                break
-            is_monotone = np.maximum(is_monotone, broken)
-            for _ in range(rings):
-                is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
-            rings += 1
-            self._monotone_shares = -graph.least_of_ends(-is_monotone)
-            solution = solve(rates.toward(safe, self._monotone_shares))
-        change, size = (agents.equation.size(part) for part in (solution - unlimited, solution))
-        if not (change <= NOTICEABLE * size or agents.is_noiseless):
-            warn_of_coarse_mesh()
-        return solution
-
-    def pull(self, cotangent: np.ndarray, to: Sensitivity) -> None:
-        """Pull back a cotangent of the incoming rates of the last solve."""
-        agents, shares = self._agents, self._monotone_shares
-        if shares is not None and not agents.is_balanced:
-            with agents.operator.transposed(to) as transpose:
-                transpose.monotone(shares * cotangent)
-            cotangent = (1 - shares) * cotangent
-        agents.pull_rates(cotangent, to)
+        chain, self.guide = agents.equation.chain, None
+        rates = chain.follow(None)
+        if chain.is_torn:
+            values = solve(guiding := agents.guiding_rates())
+            self.guide = agents.chain.forward(agents.mass)
+            if (rates := chain.follow(self.guide, values)) is guiding:
+                return np.clip(values, 0, highest)
+        return np.clip(agents.limited(solve, rates, is_broken)[0], 0, highest)
 
     def warn_if_unfitted(self, time: np.ndarray) -> None:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
         stay = agents.chain.forward(mass)
         crossings = largest(comm, time) * agents.operator.noise_pace()
-        warn_if_barrier_is_unfitted(agents, stay, np.log(max(crossings, 1)))
+        warn_of_barriers(agents, stay, np.log(max(crossings, 1)))
 
     def _set(self, rates: Rates) -> None:
         agents, fixed = self._agents, self.is_exit | self.is_lost

@@ -16,7 +16,7 @@ from ..generator import Generator
 from ..gradients.arguments import undifferentiated
 from ..models.arguments import require_count
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted
+from .barriers import warn_of_barriers
 
 _BAND = 1e6  # A shift shows the rates up to this many times itself. Faster ones drown in rounding.
 _SPARE = 4
@@ -113,7 +113,7 @@ class _Modes:
         self._slowest = 1 / largest(comm, np.abs(chain.backward(mass)))
         stay = chain.forward(0 * mass, closed=1) if chain.closed else chain.forward(mass)
         depth = np.log(max(agents.operator.noise_pace() / self._slowest, 1))
-        warn_if_barrier_is_unfitted(agents, stay, depth)
+        warn_of_barriers(agents, stay, depth)
         gross = total(comm, np.abs(rates.outgoing) * agents.graph.at_start(np.abs(stay)))
         net = total(comm, np.abs(rates.fluxes(stay)))
         self.may_turn = bool(self._exits[2]) or net > _SAME * gross

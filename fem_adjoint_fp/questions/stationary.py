@@ -1,5 +1,6 @@
 """The stationary density: A'(u)* ρ = source."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,17 @@ from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
-from ..equations.density import is_negative
-from ..equations.wall_slip import WallSlip
+from ..equations.density import ROUND_OFF, is_negative
 from ..errors import NegativeDensity
 from ..generator import Generator
 from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, fixed_point, require_digits
 from .agents import Agents
-from .barriers import warn_if_barrier_is_unfitted, warn_if_piled_up, warn_of_coarse_mesh
+from .barriers import barrier_depth, warn_of_barriers
 
-_MOST_ITERATIONS = 200
-_MOST_REFITS = 12
+_MOST_ITERATIONS = 200  # of Newton's method for a source, which halves a far start in each
 _SETTLED = 1e-10
-_BALANCED = 1e-3  # the net flux over the gross one, which quadrature may leave in a potential
-# Shares of negative mass, from which Galerkin's density is in doubt, and no guide at all.
-_DOUBTFUL, _USELESS = 0.01, 0.2
-_REFITTED = 1e-4  # the change of the density's logarithm
+_BALANCED = 1e-4  # a flux over the drift's, which quadrature may leave in a potential
 _NOT_UNIQUE = (
     "there is more than one stationary density: agents cannot pass between some parts of the mesh; "
     "connect the parts, raise the viscosity, or run FokkerPlanck from the start that you mean"
@@ -71,7 +67,7 @@ def stationary_density(
 
 
 class _Stationary(Question):
-    _rates: Rates | None  # of the last solve; None for a Gibbs density
+    _rates: Rates  # of the last solve
 
     def __init__(self, agents: Agents) -> None:
         self._agents, self.field = agents, agents.equation.field
@@ -80,27 +76,25 @@ class _Stationary(Question):
     def solve(self) -> np.ndarray:
         agents, equation, comm = self._agents, self._agents.equation, self._agents.comm
         self.field.dat.data_wo[:] = 1
-        for _ in range(_MOST_ITERATIONS):
+        changes: list[float] = []
+        while len(changes) < _MOST_ITERATIONS:
             agents.refresh()
-            gibbs = _in_detailed_balance(agents)
-            density, self._rates = (gibbs, None) if gibbs is not None else _settled(agents)
-            change = largest(comm, np.abs(density - self.field.dat.data_ro))
+            density, self._rates = _steady(agents)
+            changes.append(largest(comm, np.abs(density - self.field.dat.data_ro)))
             self.field.dat.data_wo[:] = density
-            if not equation.is_nonlinear or change <= _SETTLED * largest(comm, density):
-                warn_if_piled_up(agents, density)
-                if self._rates is not None:
-                    WallSlip(equation).warn(density, self._rates)
+            if not equation.is_nonlinear or changes[-1] <= _SETTLED * largest(comm, density):
+                if agents.chain.wells > agents.chain.closed or equation.chain.is_torn:
+                    warn_of_barriers(agents, density, barrier_depth(agents, self._rates))
                 return density
         raise ConvergenceError(
-            "the source depends on rho, and the iteration for it did not settle; run FokkerPlanck "
-            "with implicit=True until the density does"
+            "the source depends on rho, and the iteration for it did not settle: its last changes "
+            f"were {changes[-3:]}; run FokkerPlanck with implicit=True until the density does"
         )
 
     def pull(self, cotangent: np.ndarray, density: np.ndarray, to: Sensitivity) -> None:
         agents, equation, transpose = self._agents, self._agents.equation, self.transpose
         scheme, comm, mass = agents.operator.discretization, agents.comm, agents.mass
-        rates, prices = self._rates or scheme.fitted(), np.zeros(len(equation.budget.labels))
-        assert rates is not None
+        rates, prices = self._rates, np.zeros(len(equation.budget.labels))
         agents.chain.set(rates, *equation.exits(rates))
         rest = agents.chain.forward(0 * mass, closed=1) if agents.chain.closed else None
 
@@ -110,11 +104,11 @@ class _Stationary(Question):
                 right = right - total(comm, right * rest) / total(comm, mass * rest) * mass
             worth, again = transpose.with_exits(agents.chain.backward(right), prices)
             feedback = transpose.pull_fluxes(density, worth, again, to) + to.of_state() + 0 * mass
-            if self._rates is not None and (follows or transpose.rates_matter(to)):
+            if follows or transpose.rates_matter(to):
                 feedback += agents.pull_rates(transpose.of_rates(density, worth), to, density)
             return feedback, worth, right + transpose.gain(rates, worth, again)
 
-        follows = self._rates is not None and agents.rates_follow_density and scheme.has_gradient
+        follows = equation.chain.is_torn and scheme.has_gradient
         feedback = 0 * mass
         if follows or equation.is_nonlinear:
             trial = to.of_state_alone()
@@ -123,73 +117,32 @@ class _Stationary(Question):
         transpose.boundary.pull(of_given, to)
         if transpose.rates_matter(to):
             require_digits(digits(rates, density, worth))
-            if self._rates is None:
-                with agents.operator.transposed(to) as transposed:
-                    transposed.fitted(transpose.of_rates(density, worth), False)
 
 
-def _settled(agents: Agents) -> tuple[np.ndarray, Rates]:
-    """The rates of order 2 depend on where the drift carries the density, so they are refitted."""
-    comm = agents.comm
-    density = _solve(agents, rates := agents.rates())
-    for _ in range(_MOST_REFITS):
-        if agents.is_balanced or not agents.equation.correction.follow(np.abs(density)):
-            break
-        previous, density = density, _solve(agents, rates := agents.rates(np.abs(density)))
-        floor = _REFITTED * np.abs(density) + max(-smallest(comm, density), 0)
-        if not anywhere(comm, np.abs(density - previous) > floor):
-            break
-    if agents.order == 2 and anywhere(comm, ~(density >= 0)):
-        density = _positive(agents, rates, density)
+def _steady(agents: Agents) -> tuple[np.ndarray, Rates]:
+    """The density of the guiding rates sets the switch, and those of the chain then give theirs."""
+    comm, chain = agents.comm, agents.equation.chain
+
+    def is_broken(density: np.ndarray) -> np.ndarray:
+        return ~(density >= -ROUND_OFF * largest(comm, density))
+
+    density = _solve(agents, guiding := agents.guiding_rates())
+    rates = chain.follow(density)
+    if not _have_same_fluxes(rates, guiding, density):
+        density, rates = agents.limited(partial(_solve, agents), rates, is_broken)
     if is_negative(lowest := smallest(comm, density), largest(comm, density)):
         agents.operator.require_monotone()
         raise NegativeDensity(lowest)
-    if agents.chain.wells > agents.chain.closed:
-        warn_if_barrier_is_unfitted(agents, density)
     return np.abs(density), rates  # abs: of rounding
 
 
-def _in_detailed_balance(agents: Agents) -> np.ndarray | None:
-    """The Gibbs density, if there is one. It does not depend on the edges' conductances."""
-    rates = agents.operator.discretization.reversible()
-    if rates is None or agents.order == 1 or not agents.equation.is_closed or agents.is_noiseless:
-        return None
-    if anywhere(agents.comm, ~(agents.operator.noise() > 0)):
-        return None
-    try:
-        density = np.abs(_solve(agents, rates))
-    except (ValueError, ConvergenceError):  # With singular noise these rates mean nothing.
-        return None
-    graph, fluxes = agents.graph, np.abs(rates.fluxes(density))
-    gross = graph.row_sums(rates.outgoing) * density
-    drifted = graph.row_sums(np.abs(rates.outgoing - rates.incoming)) * density
-    is_felt = density > 1e-100 * largest(agents.comm, density)
-    has_flux = is_felt & (graph.row_sums(fluxes) > _BALANCED * gross)
-    is_small = total(agents.comm, fluxes) <= _BALANCED * total(agents.comm, drifted)
-    return density if is_small and not anywhere(agents.comm, has_flux) else None
-
-
-def _positive(agents: Agents, rates: Rates, guide: np.ndarray) -> np.ndarray:
-    """The equilibrium of a true Markov chain, which moves a positive `guide` as `rates` do.
-
-    A negative rate from j to i becomes a jump from i to j, weighted by the ratio of the densities
-    (Burchard, Deleersnijder and Meister, 2003).
-    """
-    graph, comm, mass = agents.graph, agents.comm, agents.mass
-    share = total(comm, mass * np.maximum(-guide, 0)) / total(comm, mass * np.abs(guide))
-    if not share < _USELESS:
-        guide = _solve(agents, agents.operator.rates)
-    if not (share < _DOUBTFUL or agents.is_noiseless):
-        warn_of_coarse_mesh()
-    for _ in range(_MOST_REFITS):
-        around = graph.row_maxima(graph.at_end(np.abs(guide)))
-        level = np.maximum(guide, 1e-6 * around) + 1e-60 * largest(comm, guide)
-        ratio = graph.at_end(level) / graph.at_start(level)
-        outgoing = np.maximum(rates.outgoing, 0) + np.maximum(-rates.incoming, 0) * ratio
-        previous, guide = guide, _solve(agents, Rates(graph, graph.reversed(outgoing), outgoing))
-        if total(comm, mass * np.abs(guide - previous)) < _REFITTED * total(comm, mass * guide):
-            break
-    return guide
+def _have_same_fluxes(rates: Rates, others: Rates, density: np.ndarray) -> bool:
+    """As they do for a Gibbs density, whose tails a solve with negative rates would only spoil."""
+    graph, here = rates.graph, rates.graph.at_start(density)
+    differences = graph.row_sums(np.abs(rates.minus(others).fluxes(density)))
+    drift = np.abs(others.outgoing - others.incoming) + _BALANCED**2 * others.outgoing
+    allowed = _BALANCED * graph.row_sums(drift * here) + 1e-100 * largest(graph.comm, density)
+    return not anywhere(graph.comm, differences > allowed)
 
 
 def _solve(agents: Agents, rates: Rates) -> np.ndarray:

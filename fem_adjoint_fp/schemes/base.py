@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -125,7 +124,7 @@ class Discretization:
 
     @property
     def is_torn(self) -> bool:
-        """Whether the monotone part of `antidiffusion` follows the density too."""
+        """Whether the rates of order 2 follow a guiding density, as `carried` says."""
         return False
 
     def check_order(self, order: int) -> None:
@@ -157,32 +156,15 @@ class Discretization:
     def antidiffusion(
         self, rates: Rates, monotone: Rates, trust: np.ndarray
     ) -> Callable[[np.ndarray], Split]:
-        """From a density to the `accurate` ones of these `rates`, `monotone` and `trust`.
-
-        The trust is cut to what that density leaves `carried`.
-        """
-
-        @cache
-        def fixed() -> Split:
-            return Split.of(monotone, self.accurate(rates, monotone, trust).minus(monotone))
-
-        def following(density: np.ndarray) -> Split:
-            if (carried := self.carried(density)) is None:
-                return fixed()
-            accurate = self.accurate(rates, monotone, trust * carried)
-            return Split.of(monotone, accurate.minus(monotone))
-
-        return following
+        """From a density to the `accurate` ones of these `rates`, `monotone` and `trust`."""
+        split = Split.of(monotone, self.accurate(rates, monotone, trust).minus(monotone))
+        return lambda _: split
 
     def transpose(self, rates: Rates, to: Sensitivity) -> Any:
         """What pulls cotangents of all its rates back `to` the data, given the form's `rates`."""
         raise NotImplementedError(
             "a gradient in the data of a generator needs fp.EdgeViscosity(), the default scheme"
         )
-
-    def fitted(self) -> Rates | None:
-        """Consistent rates with the equilibrium of `reversible`, which need not be monotone."""
-        return None
 
     def carried(self, density: np.ndarray | None) -> np.ndarray | None:
         """The share of each edge's trust that `density` leaves, or else one in balance does.
@@ -191,13 +173,23 @@ class Discretization:
         """
         return None
 
-    def reversible(self) -> Rates | None:
-        """Monotone rates whose equilibrium is exact, if no edge has a net flux there."""
+    def governed(self, values: np.ndarray) -> np.ndarray:
+        """At each vertex, how far a value function with these `values` takes the rates of balance."""
+        return np.zeros_like(values)
+
+    def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
+        """The shares that `restored` takes, for this density or for one in balance."""
         return None
 
-    def balanced(self) -> Rates | None:
-        """Rates that serve better than the accurate ones where noise nearly balances the drift."""
+    def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
+        """With the jumps that give piled agents their velocity back; all of them for None."""
+        return rates
+
+    def fitted(self) -> Rates | None:
+        """Deprecated, as `reversible` and `balanced` are. Every solver takes the chain's rates."""
         return None
+
+    reversible = balanced = fitted
 
     def roughness(self) -> np.ndarray:
         """The share of the added jumps that each row of u needs: 1 at a kink, near 0 elsewhere."""

@@ -1,8 +1,8 @@
-"""The Galerkin form plus the least edge viscosity that makes it monotone.
+"""The default scheme: Galerkin's form, fitted to barriers, plus the viscosity that keeps it monotone.
 
-This is the discrete upwinding of Kuzmin and Turek (2002), applied to the linearized generator.
-A viscosity that is frozen at u does not make the equation of u itself monotone. So a frozen term,
-which no density feels, gives the form the value of Godunov's scheme.
+The viscosity is the discrete upwinding of Kuzmin and Turek (2002), applied to the linearization.
+One that is frozen at u does not make the equation of u itself monotone. So a frozen term, which no
+density feels, gives the form the value of Godunov's scheme.
 """
 
 from collections.abc import Callable
@@ -16,27 +16,27 @@ from ..discrete import cells
 from ..discrete.edges import Collector, Stiffness
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates, Split
-from ..discrete.resolution import warn_of_accuracy
+from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
-from ..discrete.watch import Watch
 from .base import Discretization, Problem, Scheme, ValueOperator
 from .edge_transpose import RatesTranspose
-from .fitting import Fitting
+from .fitting import Fitting, Quadrature, ramp
 from .following import Following
 from .godunov.value_operator import Godunov
+from .sliding import Sliding
 
 # The speed of the free space below max_density is 0/0 there. Stay this far away, and make up
 # for it with a margin.
 _JAM_GAP = 1e-7
 _JAM_MARGIN = 1.001
-_NOTICEABLE = 0.05
+_TINY = float(np.finfo(float).tiny)
 
 
 class EdgeViscosity(Scheme):
     """The default scheme: for any Hamiltonian and viscosity, on any simplex mesh; of second order.
 
     It adds max(0, a_ij, a_ji) (u_i - u_j) on each edge, where a is the Galerkin linearization,
-    with exponentially fitted rates where noise may balance the drift.
+    with exponentially fitted rates where noise balances the drift.
     The value function follows Godunov's numerical Hamiltonian.
 
     Examples:
@@ -51,103 +51,124 @@ class EdgeViscosity(Scheme):
 
 
 class _EdgeViscosity(Discretization):
+    """Each call of `monotone` renews the attributes.
+
+    Attributes:
+        fitting: None without drift or noise, and under a `max_density`, which needs symmetric jumps.
+        base: The rates before any viscosity: fitted where a cell can be, and else the form's.
+        waves: The viscosity that waves need beyond that of the form's rates; None without waves.
+        kept: The share of each edge's fitted rates that order 2 keeps.
+    """
+
     has_gradient, _is_checked = True, False
-    _probed_viscosity: np.ndarray | float = 0.0
-    _wrong_signs: np.ndarray | None = None
+    fitting: Fitting | None = None
+    waves: np.ndarray | None = None
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
         probes = self._probes()
         self.probed_entries = self._largest_entries(probes) if probes else None
+        self.stiffness = Stiffness(self.edges, problem.viscosity)
 
     def assembler(self, adjoint: ufl.Form) -> Callable[[], np.ndarray]:
         self.galerkin = self.edges.assembler(-adjoint)
         return self.galerkin
 
     def monotone(self, rates: Rates) -> Rates:
-        if self.fitting is not None:
-            self.fitting.refresh(self.galerkin.pairs, self._stiffness_pairs(), rates)
-            rates = self.fitting.rates
-        # The maximum is taken for each assembled edge. Cell by cell it would spoil diffusion
-        # wherever an angle is obtuse.
+        graph, self.base, self.kept, self.fitting = rates.graph, rates, None, None
+        conductance = self.stiffness.conductance()
         if self.probed_entries is not None:
             entries = self.probed_entries()
-            self._probed_viscosity = np.maximum(entries, rates.graph.reversed(entries))
-        return rates.plus(self._added_viscosity(rates))
+            needed = np.maximum(entries, graph.reversed(entries))
+            self.waves = np.maximum(needed - rates.viscosity(), 0)
+        if (quadrature := self.quadrature) is not None:
+            samples = quadrature.remainders() if quadrature.is_needed else None
+            self.fitting = Fitting(self.problem, self.galerkin.pairs, self.stiffness.pairs, samples)
+            self.base = Rates(graph, self.fitting.blend())
+            self.kept = self.fitting.thin(conductance)
+            if self.waves is not None:  # Such an edge has no balance to keep.
+                is_wavy = ramp(self.waves / (NOTICEABLE * self.fitting.weights + _TINY))
+                self.fitting.unfitted = np.maximum(self.fitting.unfitted, is_wavy)
+        self.sliding = Sliding.of(self.problem, rates, conductance, self.fitting)
+        return self.restored(self.upwinded(), self.restoring(None))
+
+    def upwinded(self) -> Rates:
+        # The viscosity is found for each assembled edge. Cell by cell it would spoil diffusion
+        # wherever an angle is obtuse.
+        viscosity = self.base.viscosity()
+        return self.base.plus(viscosity if self.waves is None else viscosity + self.waves)
+
+    def excess(self) -> np.ndarray:
+        """The viscosity, but for that which mends the diffusion's signs: that is no small error."""
+        excess = self.base.viscosity()
+        excess += np.minimum(self.stiffness.conductance(), 0)
+        np.maximum(excess, 0, out=excess)
+        return excess if self.fitting is None else excess * self.fitting.unfitted
 
     def accurate(self, rates: Rates, monotone: Rates, trust: np.ndarray) -> Rates:
-        kept = self._excess(rates, monotone)
-        kept *= 1 - trust
-        kept += rates.graph.reversed(kept)
-        kept /= 2
-        return (rates if self.fitting is None else self.fitting.trusting(trust)).plus(kept)
+        blended = self.base
+        if self.fitting is not None and self.is_torn:
+            blended = Rates(rates.graph, self.fitting.blend(trust))
+        return blended.plus(self._kept_viscosity(trust))
 
     def antidiffusion(
         self, rates: Rates, monotone: Rates, trust: np.ndarray
     ) -> Callable[[np.ndarray], Split]:
-        fitting, graph = self.fitting, rates.graph
-        if fitting is not None and fitting.is_torn and not self.is_torn:
-            return super().antidiffusion(rates, monotone, trust)
-        excess = self._excess(rates, monotone)
-        excess += graph.reversed(excess)
-        excess /= 2
-        if fitting is not None:
-            if self.is_torn:
-                return Following(fitting, graph, excess, trust)
-            rates = fitting.rates
-        excess *= 1 - trust * (1 if fitting is None else fitting.unfitted)
-        excess -= self._added_viscosity(rates)
-        split = Split.of(monotone, Rates(graph, excess, excess))
+        graph, fitting = rates.graph, self.fitting
+        if fitting is not None and self.is_torn:
+            return Following(graph, fitting, self.sliding, self.excess(), self.waves, trust)
+        extra = self._kept_viscosity(trust if fitting is None else trust * fitting.unfitted)
+        if self.sliding is not None:
+            high, low = self.base.plus(extra), self.upwinded()
+            monotone = low.minus(high.minus(self.restored(high, self.restoring(None))))
+        extra -= self.base.viscosity() + (0 if self.waves is None else self.waves)
+        split = Split.of(monotone, Rates(graph, extra, extra))
         return lambda _: split
 
     @property
     def is_torn(self) -> bool:
-        return self.edges.dimension > 1 and self.fitting is not None and self.fitting.is_torn
+        return self.fitting is not None and self.fitting.is_torn
+
+    def carried(self, density: np.ndarray | None) -> np.ndarray | None:
+        if (fitting := self.fitting) is None or density is None or not fitting.is_torn:
+            return fitting and fitting.unfitted
+        return 1 + (1 - fitting.unfitted) * self.edges.graph.least_of_ends(-fitting.held(density))
+
+    def governed(self, values: np.ndarray) -> np.ndarray:
+        if (fitting := self.fitting) is None:
+            return super().governed(values)
+        graph = self.edges.graph
+        terms = self.stiffness.conductance(), self.base.outgoing
+        shares = fitting.governed(*(graph.weighted_drop(rates, values) for rates in terms))
+        return shares * (1 - graph.row_maxima(fitting.unfitted))
+
+    def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
+        if self.sliding is None:
+            return None
+        is_guided = density is not None and self.fitting is not None
+        return self.sliding.shares(self.fitting.levels(density) if is_guided else None)
+
+    def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
+        return rates if self.sliding is None else self.sliding.restored(rates, shares)
 
     def transpose(self, rates: Rates, to: Sensitivity) -> RatesTranspose:
         return RatesTranspose(self, rates, to)
-
-    def fitted(self) -> Rates | None:
-        return None if self.fitting is None else self.fitting.everywhere()
-
-    def viscosities(self, rates: Rates) -> tuple[np.ndarray, np.ndarray | float]:
-        """What makes `rates` monotone, and what the waves ask for."""
-        own = np.minimum(rates.incoming, rates.outgoing)
-        return np.maximum(np.negative(own, out=own), 0, out=own), self._probed_viscosity
-
-    def repair(self) -> np.ndarray:
-        """The viscosity that mends the diffusion's signs."""
-        return self._diffusion_entries() if self.fitting is None else self.fitting.wrong_signs()
-
-    @property
-    def stiffness(self) -> Collector:
-        """Its `pairs` are current once the rates are."""
-        return self._stiffness[0]
-
-    def carried(self, density: np.ndarray | None) -> np.ndarray | None:
-        return None if self.fitting is None else self.fitting.carried(density)
-
-    def reversible(self) -> Rates | None:
-        return None if self.fitting is None else self.fitting.reversible()
-
-    def balanced(self) -> Rates | None:
-        return None if self.fitting is None else self.fitting.balanced()
 
     def check_order(self, order: int) -> None:
         if order == 2 or self._is_checked or isinstance(self.problem.viscosity, ufl.classes.Zero):
             return
         self._is_checked, edges = True, self.edges
-        repair = self._diffusion_entries()
-        if not anywhere(edges.comm, repair > 0):
+        conductance = self.stiffness.conductance()
+        if not anywhere(edges.comm, conductance < 0):
             return
         true, added = (
             edges.comm.allreduce(edges.vectors.T * weights @ edges.vectors)
-            for weights in (-self.stiffness(), repair)
+            for weights in (conductance, np.maximum(-conductance, 0))
         )
         floor = 1e-9 * np.trace(true) * np.eye(len(true))
-        if np.linalg.eigvalsh(added - _NOTICEABLE * true - floor)[-1] > 0:
+        if np.linalg.eigvalsh(added - NOTICEABLE * true - floor)[-1] > 0:
             warn_of_accuracy(
-                f"order=1 adds over {_NOTICEABLE:.0%} to this noise in some direction, however "
+                f"order=1 adds over {NOTICEABLE:.0%} to this noise in some direction, however "
                 "fine the mesh, since its edges do not suit it; use order=2"
             )
 
@@ -159,13 +180,16 @@ class _EdgeViscosity(Discretization):
         return Godunov(problem)
 
     @cached_property
-    def fitting(self) -> Fitting | None:
-        """Waves, and a game's Newton iteration, need the added rates to be symmetric."""
+    def quadrature(self) -> Quadrature | None:
         problem = self.problem
         parts = problem.viscosity, problem.hamiltonian.gradient(ufl.grad(problem.u))
-        if any(isinstance(part, ufl.classes.Zero) for part in parts):
+        is_bounded = problem.max_density is not None
+        if is_bounded or any(isinstance(part, ufl.classes.Zero) for part in parts):
             return None
-        return None if problem.is_game or self.probed_entries else Fitting(problem)
+        return Quadrature(problem)
+
+    def _kept_viscosity(self, carried: np.ndarray) -> np.ndarray:
+        return (1 - carried) * (self.excess() + (0 if self.waves is None else self.waves))
 
     def _probes(self) -> list[Expr]:
         """The speeds of waves, which the viscosity must also bound."""
@@ -196,31 +220,3 @@ class _EdgeViscosity(Discretization):
                 transport * v + ufl.dot(self.problem.viscosity * hat_gradient, ufl.grad(v))
             )
         return self.edges.collector(sum(terms) * self.edges.dx)
-
-    def _added_viscosity(self, rates: Rates) -> np.ndarray:
-        own, probed = self.viscosities(rates)
-        return np.maximum(own, probed, out=own)
-
-    def _excess(self, rates: Rates, monotone: Rates) -> np.ndarray:
-        """The added viscosity, but for that which repairs the diffusion: it is no small error."""
-        excess = monotone.outgoing - (self.fitting.rates if self.fitting else rates).outgoing
-        excess -= self.repair()
-        return np.maximum(excess, 0, out=excess)
-
-    def _stiffness_pairs(self) -> np.ndarray:
-        stiffness, watch = self._stiffness
-        if watch.on_change(stiffness.assemble):
-            self._wrong_signs = None
-        return stiffness.pairs
-
-    def _diffusion_entries(self) -> np.ndarray:
-        """The positive part of the stiffness matrix."""
-        pairs = self._stiffness_pairs()
-        if self._wrong_signs is None:
-            self._wrong_signs = np.maximum(self.edges.graph.collect(pairs), 0)
-        return self._wrong_signs
-
-    @cached_property
-    def _stiffness(self) -> tuple[Collector, Watch]:
-        viscosity = self.problem.viscosity
-        return Stiffness(self.edges, viscosity), Watch(self.edges.comm, viscosity)

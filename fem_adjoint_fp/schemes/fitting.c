@@ -1,124 +1,162 @@
 /* Exponentially fitted rates, and how they follow a density. */
 #include "discrete/loops.h"
 
-/* k B(-P), for the flow kP. */
-static inline double fitted(double conductance, double flow) {
-    double peclet = flow / conductance;
-    return fabs(peclet) > 1e-100 ? -flow / expm1(-peclet) : conductance;
+static inline double fade(double ratio) { return ratio <= 1 ? 1 : ratio < 2 ? 2 - ratio : 0; }
+
+/* The logarithm of the density that a cell's mean drift and noise hold in balance, at its corners.
+   It solves stiffness · level = convection, and the last corner has the level 0. */
+static void balance(long d, const double *galerkin, const double *stiffness, double *level) {
+    double matrix[4][4] = {{0}};
+    EACH(i, d + 1) level[i] = 0;
+    EACH(i, d + 1) EACH(m, d) {
+        long j = (i + m + 1) % (d + 1);
+        level[i] += galerkin[i * d + m], level[j] -= galerkin[i * d + m];
+        matrix[i][j] = stiffness[i * d + m], matrix[i][i] -= stiffness[i * d + m];
+    }
+    /* A direction with neither noise nor drift must not give 0/0. */
+    EACH(i, d) matrix[i][i] += 1e-14 * matrix[i][i] + 1e-300;
+    EACH(k, d) for (long i = k + 1; i < d; i++) {
+        double factor = matrix[i][k] / matrix[k][k];
+        for (long j = k + 1; j < d; j++) matrix[i][j] -= factor * matrix[k][j];
+        level[i] -= factor * level[k];
+    }
+    level[d] = 0;
+    for (long i = d - 1; i >= 0; i--) {
+        for (long j = i + 1; j < d; j++) level[i] -= matrix[i][j] * level[j];
+        level[i] /= matrix[i][i];
+    }
 }
 
-void fit(long count, const double *conductances, const double *flows, double *rates) {
-    EACH(k, count) rates[k] = fitted(conductances[k], flows[k]);
-}
-
-/* A row of `samples` holds the turning of the drift in a cell, its edges' Péclet numbers, and
-   their resistances. */
-void read_entries(long cells, long d, long axes, const int *nodes, const double *points,
-                  const double *volumes, const double *galerkin, const double *stiffness,
-                  double viscosity, double *samples) {
+/* Each cell's `fitted` entries and the `share` of them that it can take. A row of any `samples` has
+   a doubt, and then what quadrature adds to the Péclet number of each edge (a, b > a). The slots of
+   `weights` and `flows` gather the size of the conductance, and that times the Péclet number. */
+void fit(long cells, long d, const idx *slots, const double *galerkin, const double *stiffness,
+         const double *samples, double hopeless, double stiff, double *fitted, double *shares,
+         double *weights, double *flows, double *peclets) {
     long pairs = d * (d + 1);
     EACH(c, cells) {
-        /* Each entry of corner i's row convects -D_pH · Dφ_i times that corner's share of the cell. */
-        const int *corner = nodes + c * (d + 1);
-        double slope[axes], *sample = samples + c * (pairs + 1) + 1;
-        EACH(x, axes) slope[x] = 0;
-        EACH(i, d) {
-            long p = c * pairs + (i + 1) * d;
-            double part = -(galerkin[p] + stiffness[p]) * (d + 1) / volumes[c];
-            EACH(x, axes) slope[x] += part * (points[corner[i + 1] * axes + x] - points[corner[0] * axes + x]);
+        long first = c * pairs;
+        const double *sample = samples ? samples + c * (pairs / 2 + 1) : 0;
+        double level[4], numbers[12], doubt = sample ? *sample++ : 0, gross = 0, plain = 0;
+        balance(d, galerkin + first, stiffness + first, level);
+        EACH(a, d) for (long b = a + 1; b <= d; b++) {
+            long down = b * d + d + a - b, up = a * d + b - a - 1;
+            double peclet = level[b] - level[a] + (sample ? *sample++ : 0), size = fabs(peclet);
+            double against = size > 1e-100 ? size / expm1(size) : 1;
+            numbers[down] = peclet, numbers[up] = -peclet;
+            fitted[first + down] = -stiffness[first + down] * (against + most(peclet, 0));
+            fitted[first + up] = -stiffness[first + down] * (against + most(-peclet, 0));
+            doubt = most(doubt, size / hopeless);
         }
-        EACH(a, d) for (long b = a + 1; b <= d; b++, sample++) EACH(x, axes) {
-            double along = points[corner[b] * axes + x] - points[corner[a] * axes + x];
-            sample[0] += slope[x] * along / viscosity, sample[pairs / 2] += along * along / viscosity;
+        EACH(m, pairs) {
+            gross += fabs(fitted[first + m]);
+            plain += fabs(galerkin[first + m]) + fabs(stiffness[first + m]);
+        }
+        double share = shares[c] = isfinite(gross) ? fade(most(doubt, gross / plain / stiff)) : 0;
+        EACH(m, pairs) {
+            if (share == 0) fitted[first + m] = numbers[m] = 0;
+            double weight = share * fabs(stiffness[first + m]);
+            weights[slots[first + m]] += weight, flows[slots[first + m]] += weight * numbers[m];
+            if (peclets) peclets[first + m] = numbers[m];
         }
     }
 }
 
-void steepest(long cells, long pairs, const double *samples, double *result) {
-    EACH(c, cells) {
-        double largest = 0;
-        EACH(e, pairs / 2) if (largest == largest)
-            largest = most(fabs(samples[c * (pairs + 1) + 1 + e]), largest);
-        result[c] = largest;
-    }
-}
-
-/* Add the fitted flows and the rest of Galerkin's convection, cell by cell. Directed edge m of a
-   cell has the Péclet number `signs[m]` times sample `places[m]`. With `trust`, a cell's share falls
-   by its `blurring`; with `wanted`, only those slots are summed. */
-void blend(long cells, long pairs, const idx *slots, const int *places, const double *signs,
-           const double *samples, const double *galerkin, const double *stiffness,
-           const double *shares, const double *blurring, const double *trust, const bool *wanted,
-           double *flow, double *rest) {
+/* Add the entries of each cell to the `wanted` slots, or to all. Its share of the fitted ones falls
+   by the mean of what its edges have `carried`. */
+void blend(long cells, long pairs, const idx *slots, const double *galerkin, const double *fitted,
+           const double *shares, const double *carried, const bool *wanted, double *rates) {
     EACH(c, cells) {
         const idx *slot = slots + c * pairs;
         bool is_wanted = !wanted;
         if (wanted) EACH(m, pairs) is_wanted |= wanted[slot[m]];
         if (!is_wanted) continue;
-        double share = shares[c], trusted = 0;
-        if (trust) {
-            EACH(m, pairs) trusted += trust[slot[m]];
-            share *= 1 - blurring[c] * (trusted / pairs);
-        }
-        EACH(m, pairs) if (!wanted || wanted[slot[m]]) {
-            long p = c * pairs + m;
-            double part = -stiffness[p] * signs[m] * samples[c * (pairs + 1) + places[m]];
-            if (isfinite(part)) flow[slot[m]] += share * part;
-            rest[slot[m]] += (1 - share) * (galerkin[p] + stiffness[p]);
-        }
+        double lost = 0;
+        if (carried) EACH(m, pairs) lost += carried[slot[m]];
+        double share = shares[c] * (1 - lost / pairs);
+        EACH(m, pairs) if (!wanted || wanted[slot[m]])
+            rates[slot[m]] += share * fitted[c * pairs + m] + (1 - share) * galerkin[c * pairs + m];
     }
 }
 
-/* The net flux at each vertex, over that of its drift. */
-void net_share(GRAPH, const double *incoming, const double *outgoing, const double *density,
-               double *shares) {
+/* How far each vertex is `held`, for the logarithm of a density, and whether that has `changed`.
+   Where nobody is, the steepness is NaN, and the vertex is held. */
+void hold(GRAPH, const double *weights, const double *squares, const double *resolved,
+          double slight, const double *levels, double *held, bool *changed) {
     EACH(i, n) {
-        double net = 0, drift = 0;
-        EDGES(k, i) {
-            double there = density[columns[k]];
-            net += fabs(incoming[k] * there - outgoing[k] * density[i]);
-            drift += fabs(incoming[k] - outgoing[k]) * least(there, density[i]);
+        double rises = 0, share = 1;
+        if (resolved[i] < 1) {
+            EDGES(k, i) {
+                double rise = levels[columns[k]] - levels[i];
+                rises += weights[k] * rise * rise;
+            }
+            double missing = (1 - resolved[i] - rises / squares[i]) / (1 - slight);
+            if (missing > 0) share = most(1 - missing * missing, 0);
         }
-        shares[i] = net < drift ? net / drift : 1;
-    }
-}
-
-/* How far each vertex is `held` in balance, and whether that has `changed`. */
-void hold(long n, const double *ratios, double carried, double *held, bool *changed) {
-    EACH(i, n) {
-        double share = least(most(2 - ratios[i] / carried, 0), 1);
         changed[i] = share != held[i], held[i] = share;
     }
 }
 
-/* In the `listed` rows: renew the trust, and ask for new sums. */
-void renew_trust(GRAPH, const double *most_trust, const double *unfitted, const double *held,
-                 double *trust, bool *wanted, double *flow, double *rest, const idx *listed,
-                 long count) {
+/* In the `listed` rows: renew what each edge has `carried`, and ask for new sums. */
+void renew_carried(GRAPH, const double *trust, const double *unfitted, const double *held,
+                   double *carried, bool *wanted, double *rates, const idx *listed, long count) {
     EACH(a, count) EDGES(k, listed[a]) {
-        trust[k] = most_trust[k] * (1 - (1 - unfitted[k]) * most(held[listed[a]], held[columns[k]]));
-        wanted[k] = true, flow[k] = rest[k] = 0;
+        carried[k] = trust[k] * (1 - (1 - unfitted[k]) * most(held[listed[a]], held[columns[k]]));
+        wanted[k] = true, rates[k] = 0;
     }
 }
 
-/* The accurate rates of those rows, in the place of their `rest`. */
-void renew_rates(GRAPH, const double *conductances, const double *excess, const double *trust,
-                 bool *wanted, const double *flow, double *rest, const idx *listed, long count) {
-    EACH(a, count) EDGES(k, listed[a]) {
-        rest[k] = rest[k] + fitted(conductances[k], flow[k]) + (1 - trust[k]) * excess[k];
-        wanted[k] = false;
-    }
+/* Add the viscosity that those rows keep. */
+void keep_viscosity(GRAPH, const double *excess, const double *carried, bool *wanted, double *rates,
+                    const idx *listed, long count) {
+    EACH(a, count) EDGES(k, listed[a]) rates[k] += (1 - carried[k]) * excess[k], wanted[k] = false;
 }
 
-/* Split them into monotone rates, and the least viscosity taken away again. */
-void upwind(GRAPH, const double *incoming, const double *outgoing, double *monotone,
-            double *leaving, double *extra, const idx *listed, long count) {
+/* Split their rates into monotone ones, and the viscosity that is taken away again. The monotone
+   ones hold any viscosity of `waves`, and any rates that restore the velocity. */
+void upwind(GRAPH, const double *incoming, const double *outgoing, const double *carried,
+            const double *waves, const double *restoring_in, const double *restoring_out,
+            double *monotone, double *leaving, double *extra, const idx *listed, long count) {
     EACH(a, count) {
         double sum = 0;
         EDGES(k, listed[a]) {
-            extra[k] = least(least(incoming[k], outgoing[k]), 0);
-            monotone[k] = incoming[k] - extra[k], sum += outgoing[k] - extra[k];
+            double least_rate = least(least(incoming[k], outgoing[k]), 0), more = waves ? waves[k] : 0;
+            extra[k] = least_rate - carried[k] * more;
+            monotone[k] = incoming[k] - least_rate + more + (restoring_in ? restoring_in[k] : 0);
+            sum += outgoing[k] - least_rate + more + (restoring_out ? restoring_out[k] : 0);
         }
         leaving[listed[a]] = sum;
+    }
+}
+
+/* The transposed derivative of `blend`. It adds to the last three arrays. */
+void pull_blend(long cells, long pairs, const idx *slots, const double *galerkin, const double *fitted,
+                const double *shares, const double *carried, const double *cotangent,
+                double *of_galerkin, double *of_fitted, double *of_carried) {
+    EACH(c, cells) {
+        long first = c * pairs;
+        double lost = 0, of_share = 0;
+        EACH(m, pairs) lost += carried[slots[first + m]];
+        double share = shares[c] * (1 - lost / pairs);
+        for (long p = first; p < first + pairs; p++) {
+            of_fitted[p] += share * cotangent[slots[p]];
+            of_galerkin[p] += (1 - share) * cotangent[slots[p]];
+            of_share += (fitted[p] - galerkin[p]) * cotangent[slots[p]];
+        }
+        EACH(m, pairs) of_carried[slots[first + m]] -= shares[c] * of_share / pairs;
+    }
+}
+
+/* That of the fitted entries. Their `cotangent` becomes that of the stiffness. The Péclet numbers of
+   the edges (a, b > a) get theirs, and that which each pair's has besides. */
+void pull_fit(long cells, long d, const double *stiffness, const double *peclets,
+              const double *of_pairs, double *cotangent, double *of_peclets) {
+    EACH(c, cells) EACH(a, d) for (long b = a + 1; b <= d; b++, of_peclets++) EACH(side, 2) {
+        long p = c * d * (d + 1) + (side ? a * d + b - a - 1 : b * d + d + a - b);
+        double peclet = peclets[p], against = fabs(peclet) > 1e-100 ? peclet / expm1(peclet) : 1;
+        double along = peclet > 0 ? against + peclet : exp(peclet) * against;
+        double slope = fabs(peclet) > 1e-4 ? along * (1 - against) / peclet : 0.5 + peclet / 6;
+        *of_peclets += (side ? -1 : 1) * (of_pairs[p] - stiffness[p] * slope * cotangent[p]);
+        cotangent[p] *= -along;
     }
 }

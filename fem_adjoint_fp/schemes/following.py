@@ -1,59 +1,72 @@
-"""Second-order rates that follow a density, renewed only where its balance has changed."""
+"""An explicit step's rates, renewed only where the density has moved the switch."""
 
 import numpy as np
 
 from ..discrete.graph import Graph
 from ..discrete.rates import Rates, Split
-from .fitting import CARRIED, Fitting
+from .fitting import Fitting
+from .sliding import Sliding
 
 
 class Following:
-    """From a density to the accurate rates, in arrays that it reuses.
+    """From a density to the rates of `Chain.high`, in arrays that it reuses.
 
     Their monotone part is their own upwinding. The fitted rates would not do: they differ from
     Galerkin's by a flux round each cell, which is as large as the density, and a limiter cuts that.
 
-    An edge's rate depends on the balance at the corners of the cells around it, and on nothing that
+    An edge's rate depends on the switch at the corners of the cells around it, and on nothing that
     came before. Most vertices stay wholly held or wholly carried from one step to the next.
 
     Args:
-        fitting: On triangles or tetrahedra.
-        graph: That of the rates.
-        excess: The part of the scheme's added viscosity that trust takes away.
-        most_trust: That of each edge, where the density is carried.
+        excess, waves: The parts of the added viscosity that a carried edge gives back.
+        trust: How far each edge may be carried.
     """
 
     def __init__(
-        self, fitting: Fitting, graph: Graph, excess: np.ndarray, most_trust: np.ndarray
+        self,
+        graph: Graph,
+        fitting: Fitting,
+        sliding: Sliding | None,
+        excess: np.ndarray,
+        waves: np.ndarray | None,
+        trust: np.ndarray,
     ) -> None:
-        self._fitting, self._graph = fitting, graph
+        self._graph, self._fitting, self._sliding = graph, fitting, sliding
         owned, bound = graph.numbering.owned, fitting.loops.bound
         self._held = np.full(graph.halo.size, np.nan)
         self._changed, self._listed = np.empty(owned, dtype=bool), np.empty(owned + 1, np.uint32)
-        self._trust, self._flow, self._rest = sums = np.empty((3, graph.slots))
-        self._wanted = np.ones(graph.slots, dtype=bool)
-        extra = np.empty(graph.size)
+        self._carried, self._incoming, self._outgoing = sums = np.empty((3, graph.slots))
+        wanted, extra = np.ones(graph.slots, dtype=bool), np.empty(graph.size)
+        self._restoring = (None, None) if sliding is None else np.zeros((2, graph.size))
         self._split = Split(np.empty(graph.size), np.empty(owned), Rates(graph, extra, extra))
-        state = sums[0], self._wanted, sums[1], sums[2]
-        self._renew_trust = bound("renew_trust", most_trust, fitting.unfitted, self._held, *state)
-        self._renew_rates = bound("renew_rates", fitting.conductance, excess, *state)
-        self._upwind = bound("upwind", self._rest, self._flow, *self._split[:2], extra)
+        state, blend = (sums[0], wanted, sums[1]), fitting.blender()
+        self._renew = bound("renew_carried", trust, fitting.unfitted, self._held, *state)
+        self._blend = lambda: blend(*state)
+        self._keep_viscosity = bound("keep_viscosity", excess, *state)
+        given = self._incoming, self._outgoing, self._carried, waves, *self._restoring
+        self._upwind = bound("upwind", *given, *self._split[:2], extra)
 
     def __call__(self, density: np.ndarray) -> Split:
-        graph, fitting, foreign = self._graph, self._fitting, slice(self._graph.size, None)
-        ratios = fitting.net_share(density)
-        fitting.loops.hold(len(ratios), ratios, CARRIED, self._held, self._changed)
+        graph, sliding, foreign = self._graph, self._sliding, slice(self._graph.size, None)
+        levels = self._fitting.levels(density)
+        self._fitting.hold(levels, self._held, self._changed)
         graph.halo.update(self._held)
+        if sliding is not None:
+            self._changed[sliding.rows] = True
         count = graph.widen(self._changed, self._listed)
-        self._renew_trust(self._listed, count)
+        rows = self._listed[:count]
+        self._renew(rows, count)
         if graph.comm.size > 1:
-            self._trust[foreign] = graph.fetch(self._trust)
-            self._flow[foreign] = self._rest[foreign] = 0
+            self._carried[foreign], self._incoming[foreign] = graph.fetch(self._carried), 0
         elif not count:
             return self._split
-        fitting.sum_cells(fitting.shares, self._flow, self._rest, self._trust, self._wanted)
-        graph.deliver(self._flow), graph.deliver(self._rest)
-        self._renew_rates(self._listed, count)
-        graph.reversed(self._rest, out=self._flow, rows=self._listed[:count])
-        self._upwind(self._listed, count)
+        self._blend()
+        graph.deliver(self._incoming)
+        self._keep_viscosity(rows, count)
+        graph.reversed(self._incoming, out=self._outgoing, rows=rows)
+        if sliding is not None:
+            incoming, outgoing = self._restoring
+            sliding.fill(self._outgoing, sliding.shares(levels), outgoing)
+            graph.reversed(outgoing, out=incoming, rows=rows)
+        self._upwind(rows, count)
         return self._split

@@ -57,7 +57,7 @@ class CompiledStep:
             "step",
             *(rates.incoming, rates.outgoing, *exchanges.tables, exchanges.values),
             *(equation.mass, equation.loss, exchanges.gain, equation.dirichlet),
-            *(equation.correction.growth, equation.max_density or np.inf),
+            *(equation.chain.growth, equation.max_density or np.inf),
             *(self._diagonal, MASS_ROUNDING, self._width, self._band, self._work),
             *(len(self._entered), self._entered),
         )

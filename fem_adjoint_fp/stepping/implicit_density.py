@@ -204,7 +204,7 @@ class ImplicitDensity(Integrator):
             with np.errstate(all="ignore"):
                 shares = np.where(second < density, 0.95 * stock / (density - second), 1)
             share = min(smallest(equation.comm, shares), 1)
-            moved += share * (dt * equation.correction.rates.fluxes(accurate_mean) - moved)
+            moved += share * (dt * equation.chain.high.fluxes(accurate_mean) - moved)
             self._blur = (1 - share) * (density - second)  # toward backward Euler's error
             mean, density = (density + share * (end - density) for end in (accurate_mean, second))
         entered = [dt * flux.inflow(mean) for flux in equation.fluxes]
@@ -273,8 +273,8 @@ class ImplicitDensity(Integrator):
         if equation.is_nonlinear:
             equation.field.dat.data_wo[:] = (start + end) / 2
             equation.refresh()
-        equation.correction.follow(end)
-        system.prepare(equation.correction.rates, equation.correction.coupling, diagonal * dt)
+        equation.chain.follow(end)
+        system.prepare(equation.chain.high, equation.correction.coupling, diagonal * dt)
         gain = diagonal * dt * equation.fluxes.gain()
         first = system.solve(start, gain, start + diagonal * (given - start))
         second = system.solve(start + (1 / diagonal - 1) * (first - start), gain, given)
@@ -295,7 +295,7 @@ class ImplicitDensity(Integrator):
         equation, graph = self._equation, self._equation.graph
         end = np.where(equation.dirichlet, given, monotone)
         second, mean = self._sdirk(start, end, given, dt)
-        rates, coupling = equation.correction.rates, equation.correction.coupling
+        rates, coupling = equation.chain.high, equation.correction.coupling
         bounds = dependence_bounds(equation, start, end, dt)
         outside = (second < bounds.lower) | (second > bounds.upper)
         if equation.is_closed and not anywhere(equation.comm, outside):

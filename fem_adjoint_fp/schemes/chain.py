@@ -1,0 +1,116 @@
+"""The generator's Markov chain, which is the only source of rates for every solver."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..discrete.parallel import anywhere, largest, smallest
+from ..discrete.rates import Rates, Split
+from .operator import Operator
+from .sliding import PILING
+
+_PILE = 0.1  # the `piling` from which central fluxes oscillate; from three times it none is trusted
+
+
+class Chain:
+    """The rates for the operator's present data, with this `loss` and these Dirichlet vertices.
+
+    Attributes:
+        low: Monotone.
+        high: Of the given `order`, for the last guide. At order 2 some may be negative.
+        trust: How far each edge may give back the viscosity of `low`, whatever the guide.
+        carried: How far it does, for the last guide.
+        growth: The rate at which a constant density would grow: -div b.
+    """
+
+    _is_steady = False
+
+    def __init__(
+        self, operator: Operator, order: int, loss: np.ndarray | float, dirichlet: np.ndarray
+    ) -> None:
+        self._operator, self._scheme, self.order = operator, operator.discretization, order
+        self._graph, self.low = operator.edges.graph, operator.rates
+        self.has_waves = operator.problem.hamiltonian.depends_on_density
+        self.growth = (self.low.gathering() - loss) / operator.edges.mass
+        self.carried, self.shares = np.empty(0), None
+        if order == 2:
+            self.trust = self._trust(loss, dirichlet)
+            self.follow(None)
+
+    @property
+    def is_torn(self) -> bool:
+        """Whether `high` depends on the guide."""
+        return self.order == 2 and self._scheme.is_torn
+
+    def follow(self, density: np.ndarray | None, values: np.ndarray | None = None) -> Rates:
+        """`high` for this guide. None stands for a density in balance with the drift.
+
+        For a backward equation, the fitted rates also stay where noise governs its `values`.
+        """
+        if self.order == 1 or len(self.carried) and not self.is_torn:
+            return self.high
+        share = self._scheme.carried(density)
+        carried = self.trust if share is None else self.trust * share
+        if values is not None:
+            governed = self._scheme.governed(values)
+            carried = np.minimum(carried, self._graph.least_of_ends(1 - governed))
+        shares = self._scheme.restoring(density)
+        is_same = np.array_equal(carried, self.carried) and np.array_equal(shares, self.shares)
+        if anywhere(self._graph.comm, not is_same):  # The same object keeps its factorization.
+            self.carried, self.shares = carried, shares
+            vars(self).pop("high", None)
+        return self.high
+
+    @cached_property
+    def high(self) -> Rates:
+        if self.order == 1:
+            return self.low
+        return self._scheme.restored(self._operator.accurate_rates(self.carried), self.shares)
+
+    @cached_property
+    def split(self) -> Callable[[np.ndarray], Split]:
+        """From a density to its `high` rates, as monotone ones and what a limiter may cut."""
+        return self._operator.antidiffusion(self.trust)
+
+    def steady(self) -> None:
+        """Keep a viscosity of O(h²), since without noise a checkerboard is stationary too."""
+        if self.order == 2 and not self._is_steady:
+            self.trust, self._is_steady = self.trust * (1 - (self._operator.edges.relative_size / 3) ** 2), True
+            self.carried = np.empty(0)
+        self.follow(None)
+
+    def is_monotone(self) -> bool:
+        """Whether `high` is `low`, but for rounding."""
+        high, low = self.high.incoming, self.low.incoming
+        return not anywhere(self._graph.comm, np.abs(high - low) > 1e-14 * np.abs(high))
+
+    def leaving(self) -> np.ndarray:
+        """About the most that the monotone part of `split` takes from each vertex, for any guide."""
+        form = self._operator.form_rates
+        if self.shares is None:
+            return np.maximum(self.low.leaving, form.upwind_leaving() if self.is_torn else 0)
+        sides = self.low, form.plus(form.viscosity())
+        return np.maximum(*(self._scheme.restored(side, None).leaving for side in sides))
+
+    def _trust(self, loss: np.ndarray | float, dirichlet: np.ndarray) -> np.ndarray:
+        operator, edges = self._operator, self._operator.problem.edges
+        piling = operator.form_rates.piling(loss)
+        if edges.dimension > 1:  # A wall gathers a pile however gently the drift presses.
+            piling[edges.wall_normals.any(axis=1) & (piling > 0)] *= _PILE / PILING
+        trust = np.clip(3 - np.abs(piling) / _PILE, 0, 2) / 2
+        trust[dirichlet] = 0
+        if self.has_waves and (rho := operator.problem.rho) is not None:
+            trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))
+        return self._graph.least_of_ends(trust)
+
+    def _smoothness(self, density: np.ndarray) -> np.ndarray:
+        """0 beside a jump in ρ, where central fluxes would break the entropy condition."""
+        graph, edges = self._graph, self._operator.edges
+        rises = edges.consistent_mass * (graph.at_end(density) - graph.at_start(density))
+        # Rises below O(h) are those of a smooth extremum, or of round-off on a plateau.
+        lowest, highest = smallest(graph.comm, density), largest(graph.comm, density)
+        slight = (highest - lowest) * edges.relative_size / 2 + 1e-4 * highest
+        floor = slight * edges.mass + np.finfo(float).tiny
+        lopsided = np.abs(graph.row_sums(rises)) / (graph.row_sums(np.abs(rises)) + floor)
+        return np.clip(2 - 2 * lopsided, 0, 1)
