@@ -50,9 +50,12 @@ class RatesTranspose:
     def restored(self, cotangent: np.ndarray, rates: Rates, shares: np.ndarray) -> np.ndarray:
         """Returns the cotangent of the `rates` to which these `shares` of the repair were added."""
         graph, of_missing = self._graph, np.zeros_like(cotangent)
-        self._scheme.sliding.fill(rates.outgoing, shares, of_missing, graph.reversed(cotangent))
+        upwinded = self._scheme.sliding.upwinded(rates, shares)
+        self._scheme.sliding.fill(upwinded.outgoing, shares, of_missing, graph.reversed(cotangent))
         self._of_form += (of_missing := graph.reversed(of_missing))
-        return cotangent - of_missing
+        cotangent = cotangent - of_missing
+        taken = upwinded.minus(rates).incoming / (rates.viscosity() + np.finfo(float).tiny)
+        return cotangent + self._through_viscosity(rates, taken * cotangent)
 
     def accurate(self, cotangent: np.ndarray, carried: np.ndarray) -> np.ndarray:
         """Returns the cotangent of `carried`."""

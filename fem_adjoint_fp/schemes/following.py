@@ -66,7 +66,8 @@ class Following:
         graph.reversed(self._incoming, out=self._outgoing, rows=rows)
         if sliding is not None:
             incoming, outgoing = self._restoring
-            sliding.fill(self._outgoing, sliding.shares(levels), outgoing)
+            sliding.upwind(self._incoming, self._outgoing, shares := sliding.shares(levels), rows)
+            sliding.fill(self._outgoing, shares, outgoing)
             graph.reversed(outgoing, out=incoming, rows=rows)
         self._upwind(rows, count)
         return self._split

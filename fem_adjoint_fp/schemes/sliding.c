@@ -98,6 +98,17 @@ long restore(GRAPH, long axes, const double *vectors, const double *conductances
     return failures;
 }
 
+/* In the `listed` rows, upwind each edge as far as agents are `piled` at either end. A limiter would
+   do so anyway, and spoil the velocity again. A negative conductance is no part of the drift. */
+void upwind_piles(GRAPH, const double *conductances, const double *piled, double *incoming,
+                  double *outgoing, const idx *listed, long count) {
+    EACH(a, count) EDGES(k, listed[a]) {
+        double needed = least(conductances[k], 0) - least(incoming[k], outgoing[k]);
+        double added = most(piled[listed[a]], piled[columns[k]]) * most(needed, 0);
+        incoming[k] += added, outgoing[k] += added;
+    }
+}
+
 /* In the `listed` rows, Σ weight (rise - Péclet)² for the logarithm of a density. */
 void imbalance(GRAPH, const idx *listed, long count, const double *weights, const double *peclets,
                const double *levels, double *sums) {

@@ -44,6 +44,8 @@ class Sliding:
         self._loops = form.graph.loops("schemes/sliding.c")
         geometry = normals.shape[1], edges.vectors, conductance, form.outgoing
         self._restore = self._loops.bound("restore", *geometry, rows, len(rows), normals)
+        self._piled = np.zeros(form.graph.halo.size)
+        self._upwind = self._loops.bound("upwind_piles", conductance, self._piled)
 
     @classmethod
     def of(
@@ -53,6 +55,7 @@ class Sliding:
         if problem.edges.dimension == 1:
             return None
         piling = form.piling()
+        piling = np.maximum(piling, form.graph.row_maxima(form.graph.at_end(piling)))
         if problem.dirichlet is not None:
             piling[problem.dirichlet] = 0
         if not anywhere(form.graph.comm, piling > PILING):
@@ -70,6 +73,19 @@ class Sliding:
             moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[rows]) / _STILL, 2))
         return self._most * np.maximum(moving, self._least)
 
+    def upwind(
+        self, incoming: np.ndarray, outgoing: np.ndarray, shares: np.ndarray, rows: np.ndarray
+    ) -> None:
+        """Add the viscosity of piles to these `rows` of the rates, in place."""
+        self._piled[self.rows] = shares
+        self._graph.halo.update(self._piled)
+        self._upwind(incoming, outgoing, rows, len(rows))
+
+    def upwinded(self, rates: Rates, shares: np.ndarray) -> Rates:
+        parts = rates.incoming.copy(), rates.outgoing.copy()
+        self.upwind(*parts, shares, np.arange(self._graph.numbering.owned, dtype=np.uint32))
+        return Rates(self._graph, *parts)
+
     def fill(
         self,
         outgoing: np.ndarray,
@@ -85,5 +101,6 @@ class Sliding:
     def restored(self, rates: Rates, shares: np.ndarray | None = None) -> Rates:
         """With these `shares` of the repair, or else with all of it."""
         shares = self._most if shares is None else shares
-        outgoing = rates.outgoing + self.fill(rates.outgoing, shares, np.zeros(self._graph.size))
+        outgoing = self.upwinded(rates, shares).outgoing
+        outgoing += self.fill(outgoing, shares, np.zeros(self._graph.size))
         return Rates(self._graph, self._graph.reversed(outgoing), outgoing)
