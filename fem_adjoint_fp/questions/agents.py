@@ -23,6 +23,7 @@ from ..gradients.correction import CorrectionTranspose
 from ..models.arguments import checked_order, require_generator, require_value_function
 
 _DEFAULTS = SolverOptions()
+_PATIENCE = 16  # rounds of limiting, after which a front that moves a cell in each is overtaken
 
 
 class Agents:
@@ -99,17 +100,16 @@ class Agents:
         That is the a posteriori limiting of Clain, Diot and Loubère (2011). It ends, since the
         monotone part grows in each round.
         """
-        graph, is_monotone, rings, used = self.graph, np.zeros_like(self.mass), 0, rates
+        graph, is_marked, rounds, used = self.graph, np.zeros_like(self.mass), 0, rates
         solution = unlimited = solve(rates)
         while self.order == 2:
             broken = is_broken(solution)
-            if not anywhere(self.comm, broken & (is_monotone == 0)):
+            if not anywhere(self.comm, broken & (is_marked == 0)):
                 break
-            is_monotone = np.maximum(is_monotone, broken)
-            for _ in range(rings):
-                is_monotone = np.maximum(is_monotone, graph.row_maxima(graph.at_end(is_monotone)))
-            rings += 1
-            used = rates.toward(rates.monotone(), -graph.least_of_ends(-is_monotone))
+            is_marked, rounds = np.maximum(is_marked, broken), rounds + 1
+            for _ in range(rounds // _PATIENCE):
+                is_marked = np.maximum(is_marked, graph.row_maxima(graph.at_end(is_marked)))
+            used = self.equation.chain.monotone_at(is_marked)
             solution = solve(used)
         change, size = (self.equation.size(part) for part in (solution - unlimited, solution))
         if not (change <= NOTICEABLE * size or self.is_noiseless):

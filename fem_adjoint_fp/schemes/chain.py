@@ -8,9 +8,7 @@ import numpy as np
 from ..discrete.parallel import anywhere, largest, smallest
 from ..discrete.rates import Rates, Split
 from .operator import Operator
-from .sliding import PILING
-
-_PILE = 0.1  # the `piling` from which central fluxes oscillate; from three times it none is trusted
+from .sliding import steepness
 
 
 class Chain:
@@ -73,6 +71,13 @@ class Chain:
         """From a density to its `high` rates, as monotone ones and what a limiter may cut."""
         return self._operator.antidiffusion(self.trust)
 
+    def monotone_at(self, marks: np.ndarray) -> Rates:
+        """`high`, but fitted and monotone around the vertices whose mark is 1."""
+        around = -self._graph.least_of_ends(-marks)
+        rates = self._operator.accurate_rates(self.carried * (1 - around))
+        rates = self._scheme.restored(rates, self.shares)
+        return rates.toward(rates.monotone(), around)
+
     def steady(self) -> None:
         """Keep a viscosity of O(h²), since without noise a checkerboard is stationary too."""
         if self.order == 2 and not self._is_steady:
@@ -94,11 +99,8 @@ class Chain:
         return np.maximum(*(self._scheme.restored(side, None).leaving for side in sides))
 
     def _trust(self, loss: np.ndarray | float, dirichlet: np.ndarray) -> np.ndarray:
-        operator, edges = self._operator, self._operator.problem.edges
-        piling = operator.form_rates.piling(loss)
-        if edges.dimension > 1:  # A wall gathers a pile however gently the drift presses.
-            piling[edges.wall_normals.any(axis=1) & (piling > 0)] *= _PILE / PILING
-        trust = np.clip(3 - np.abs(piling) / _PILE, 0, 2) / 2
+        operator = self._operator
+        trust = 1 - steepness(operator.problem.edges, operator.form_rates.piling(loss))
         trust[dirichlet] = 0
         if self.has_waves and (rho := operator.problem.rho) is not None:
             trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))

@@ -56,19 +56,19 @@ static bool settle(long count, const Vector *units, const double *missing, doubl
 }
 
 /* In the `listed` rows, the `added` rates that take `outgoing` to the mean velocity of `target`, times
-   a share. A row of `normals` is 0 but on a flat wall, across which nothing is restored. With a
+   a share. A row of `shares` holds that, and a normal across which nothing is restored. With a
    `cotangent` of those rates, `added` receives that of `target` instead. Returns the failures. */
 long restore(GRAPH, long axes, const double *vectors, const double *conductances, const double *target,
-             const idx *listed, long count, const double *normals, const double *shares,
+             const idx *listed, long count, const double *shares,
              const double *outgoing, const double *cotangent, double *added) {
     long failures = 0;
     EACH(a, count) {
         long first = offsets[listed[a]], degree = offsets[listed[a] + 1] - first;
         Vector units[degree], missing = {0}, normal = {0}, noise = {0}, push, pull = {0}, bend[3];
-        double lengths[degree], gross = 0;
+        double lengths[degree], gross = 0, share = shares[a * (axes + 1)];
         EACH(m, degree) added[first + m] = 0;
-        if (shares[a] == 0) continue;
-        EACH(x, axes) normal[x] = normals[a * axes + x];
+        if (share == 0) continue;
+        EACH(x, axes) normal[x] = shares[a * (axes + 1) + 1 + x];
         EACH(m, degree) {
             long k = first + m;
             EACH(x, 3) units[m][x] = x < axes ? vectors[k * axes + x] : 0;
@@ -85,12 +85,12 @@ long restore(GRAPH, long axes, const double *vectors, const double *conductances
         EACH(x, 3) missing[x] -= pressing * push[x];
         failures += !settle(degree, units, missing, pull, bend);
         if (!cotangent) {
-            EACH(m, degree) added[first + m] = shares[a] * most(dot(units[m], pull), 0) / lengths[m];
+            EACH(m, degree) added[first + m] = share * most(dot(units[m], pull), 0) / lengths[m];
             continue;
         }
         Vector back = {0};
         EACH(m, degree) if (dot(units[m], pull) > 0)
-            EACH(x, 3) back[x] += shares[a] * cotangent[first + m] * units[m][x] / lengths[m];
+            EACH(x, 3) back[x] += share * cotangent[first + m] * units[m][x] / lengths[m];
         solve(bend, back), pressing = dot(back, push);
         EACH(x, 3) back[x] -= pressing * normal[x];
         EACH(m, degree) added[first + m] = dot(back, units[m]) * lengths[m];
@@ -109,14 +109,23 @@ void upwind_piles(GRAPH, const double *conductances, const double *piled, double
     }
 }
 
-/* In the `listed` rows, Σ weight (rise - Péclet)² for the logarithm of a density. */
-void imbalance(GRAPH, const idx *listed, long count, const double *weights, const double *peclets,
-               const double *levels, double *sums) {
+/* In the `listed` rows, for the logarithm of a density: Σ weight (rise - Péclet)², and its gradient
+   over the force ε⁻¹ D_pH, up to a length of 1. That is 0 where nobody is. */
+void imbalance(GRAPH, long axes, const double *vectors, const idx *listed, long count,
+               const double *weights, const double *peclets, const double *levels, double *sums,
+               double *slopes) {
     EACH(a, count) {
+        Vector slope = {0}, force = {0};
         sums[a] = 0;
         EDGES(k, listed[a]) {
-            double excess = levels[listed[a]] - levels[columns[k]] - peclets[k];
-            sums[a] += weights[k] * excess * excess;
+            double drop = levels[listed[a]] - levels[columns[k]];
+            sums[a] += weights[k] * (drop - peclets[k]) * (drop - peclets[k]);
+            EACH(x, axes) {
+                slope[x] += weights[k] * drop * vectors[k * axes + x];
+                force[x] += weights[k] * peclets[k] * vectors[k * axes + x];
+            }
         }
+        double size = sqrt(most(dot(slope, slope), dot(force, force)));
+        EACH(x, axes) slopes[a * axes + x] = isfinite(sums[a]) && size > 0 ? slope[x] / size : 0;
     }
 }

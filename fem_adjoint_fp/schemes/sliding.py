@@ -7,6 +7,8 @@ The errors cancel under a smooth density, but not under one that is pressed onto
 import numpy as np
 from firedrake import ConvergenceError
 
+from ..discrete.edges import Edges
+from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from .base import Problem
@@ -14,8 +16,21 @@ from .fitting import Fitting, ramp
 
 # The `piling` from which fitted rates would move agents 1% too slowly along the pile.
 PILING = 0.02
+_PILE = 0.1  # that from which central fluxes oscillate; from three times it none is trusted
 _FLAT = 0.95  # the least length of the mean normal at a vertex that is no corner: a bend of 36°
 _STILL = 0.01  # a net flux below this share of the drift's is left by quadrature or by a transient
+
+
+def steepness(edges: Edges, piling: np.ndarray) -> np.ndarray:
+    """From 0 where central fluxes suit this `piling` to 1 where they would oscillate."""
+    # A wall gathers a pile however gently the drift presses.
+    is_pressed = edges.wall_normals.any(axis=1) & (piling > 0) & (edges.dimension > 1)
+    return np.clip(np.abs(piling) / np.where(is_pressed, PILING, _PILE) - 1, 0, 2) / 2
+
+
+def _spread(graph: Graph, values: np.ndarray) -> np.ndarray:
+    """To the neighbours, through which agents reach a pile."""
+    return np.maximum(values, graph.row_maxima(graph.at_end(values)))
 
 
 class Sliding:
@@ -36,16 +51,19 @@ class Sliding:
         edges, self._graph, self._fitting = problem.edges, form.graph, fitting
         self.rows = rows = np.flatnonzero(piling > PILING).astype(np.uint32)
         self._most, self._least = ramp(piling[rows] / PILING), 1.0
+        self._steep = _spread(form.graph, steepness(edges, np.maximum(form.piling(), 0)))[rows]
         if fitting is not None:
             self._least = form.graph.row_maxima(fitting.unfitted)[rows]
         normals = edges.wall_normals[rows]
-        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
-        normals /= np.where(lengths > _FLAT, lengths, np.inf)
-        self._loops = form.graph.loops("schemes/sliding.c")
-        geometry = normals.shape[1], edges.vectors, conductance, form.outgoing
-        self._restore = self._loops.bound("restore", *geometry, rows, len(rows), normals)
+        lengths = np.linalg.norm(normals, axis=1)
+        self._normals = normals / np.where(lengths > _FLAT, lengths, np.inf)[:, None]
+        self._gentle = np.sqrt((1 - self._steep) * (lengths <= _FLAT))[:, None]
         self._piled = np.zeros(form.graph.halo.size)
-        self._upwind = self._loops.bound("upwind_piles", conductance, self._piled)
+        bound, vectors = form.graph.loops("schemes/sliding.c").bound, edges.vectors
+        geometry, listed = (vectors.shape[1], vectors), (rows, len(rows))
+        self._restore = bound("restore", *geometry, conductance, form.outgoing, *listed)
+        self._upwind = bound("upwind_piles", conductance, self._piled)
+        self._imbalance = bound("imbalance", *geometry, *listed)
 
     @classmethod
     def of(
@@ -54,8 +72,7 @@ class Sliding:
         """None if nobody piles up, or on an interval, which has no direction to slide in."""
         if problem.edges.dimension == 1:
             return None
-        piling = form.piling()
-        piling = np.maximum(piling, form.graph.row_maxima(form.graph.at_end(piling)))
+        piling = _spread(form.graph, form.piling())
         if problem.dirichlet is not None:
             piling[problem.dirichlet] = 0
         if not anywhere(form.graph.comm, piling > PILING):
@@ -63,21 +80,26 @@ class Sliding:
         return cls(problem, form, piling, conductance, fitting)
 
     def shares(self, levels: np.ndarray | None) -> np.ndarray:
-        """Of the repair in each of `rows`, for the logarithm of a density or for one in balance."""
+        """For the logarithm of a density, or for one in balance: what each of `rows` repairs.
+
+        That is a share, and then a normal across which it does not: a wall's, or else the slope of
+        a gentle pile, where fitting has bent the velocity so as to keep the balance.
+        """
         fitting = self._fitting
         if levels is None or fitting is None or not fitting.is_torn:
-            return self._most * self._least
-        sums, rows = np.empty(len(self.rows)), self.rows
-        self._loops.imbalance(rows, len(rows), fitting.weights, fitting.peclets, levels, sums)
+            return np.column_stack([self._most * self._least, self._normals])
+        sums, slopes = np.empty(len(self.rows)), np.empty(self._normals.shape)
+        self._imbalance(fitting.weights, fitting.peclets, levels, sums, slopes)
         with np.errstate(all="ignore"):
-            moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[rows]) / _STILL, 2))
-        return self._most * np.maximum(moving, self._least)
+            moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[self.rows]) / _STILL, 2))
+        shares = self._most * np.maximum(moving, self._least)
+        return np.column_stack([shares, self._normals + self._gentle * slopes])
 
     def upwind(
         self, incoming: np.ndarray, outgoing: np.ndarray, shares: np.ndarray, rows: np.ndarray
     ) -> None:
         """Add the viscosity of piles to these `rows` of the rates, in place."""
-        self._piled[self.rows] = shares
+        self._piled[self.rows] = shares[:, 0] * self._steep
         self._graph.halo.update(self._piled)
         self._upwind(incoming, outgoing, rows, len(rows))
 
@@ -100,7 +122,7 @@ class Sliding:
 
     def restored(self, rates: Rates, shares: np.ndarray | None = None) -> Rates:
         """With these `shares` of the repair, or else with all of it."""
-        shares = self._most if shares is None else shares
+        shares = np.column_stack([self._most, self._normals]) if shares is None else shares
         outgoing = self.upwinded(rates, shares).outgoing
         outgoing += self.fill(outgoing, shares, np.zeros(self._graph.size))
         return Rates(self._graph, self._graph.reversed(outgoing), outgoing)
