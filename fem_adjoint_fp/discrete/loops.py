@@ -24,7 +24,7 @@ _FLAGS = (
 )
 _SMALL = 5000
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
-_ARRAYS = {"double": "f8", "idx": "u4", "int": "i4", "bool": "?", "uint8_t": "u1"}
+_ARRAYS = {"double": "f8", "idx": "u4", "int": "i4", "long": "i8", "bool": "?", "uint8_t": "u1"}
 _GRAPH = "long n, const idx *offsets, const idx *columns"
 _PROTOTYPE = re.compile(r"^(double|long|void) (\w+)\(([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^typedef struct \{\n([^}]*)\} (\w+);", re.MULTILINE)

@@ -8,23 +8,18 @@ limiter of van Leer (1974), for two densities in place of two slopes.
 
 import numpy as np
 
-from ..discrete.compiled import compiled
 
-
-@compiled
 def share(a: np.ndarray, b: np.ndarray, floor: float) -> np.ndarray:
     """The limited difference over b - a: between 0 and 1."""
     a, b = np.maximum(a, 0.0), np.maximum(b, 0.0)
     return 4 * a * b / ((a + b) ** 2 + floor**2)
 
 
-@compiled
 def relative_difference(a: np.ndarray, b: np.ndarray, floor: float) -> np.ndarray:
     """The limited difference over a: between -1/2 and 4."""
     return 4 * b * (b - a) / ((a + b) ** 2 + floor**2)
 
 
-@compiled
 def slope(a: np.ndarray, b: np.ndarray, floor: float) -> np.ndarray:
     """The derivative of the limited difference in b. That in a is -slope(b, a)."""
     size = (a + b) ** 2 + floor**2

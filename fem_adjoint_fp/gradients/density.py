@@ -9,7 +9,6 @@ import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..discrete.compiled import compiled
 from ..discrete.parallel import total
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
@@ -66,7 +65,8 @@ class DensityTranspose:
             gain = -graph.weighted_drop(rates.outgoing, worth)
         else:
             local = graph.halo.extend(density), graph.halo.extend(worth)
-            gain = _add_jumps(graph.offsets, graph.columns, rates.outgoing, *local, sums)
+            gain = np.empty(graph.numbering.owned)
+            graph.loops("gradients/density.c").pull_jumps(rates.outgoing, *local, sums, gain)
         for flux in self._fluxes:
             price = prices[self._labels.index(flux.label)]
             gain[flux.vertices] -= flux.loss * (worth[flux.vertices] + price)
@@ -123,23 +123,3 @@ def fixed_point(
         if total(comm, np.abs(feedback - previous)) <= tolerance * first:
             return feedback
     raise ConvergenceError("the transposed iteration for the density does not converge")
-
-
-@compiled
-def _add_jumps(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    outgoing: np.ndarray,
-    density: np.ndarray,
-    worth: np.ndarray,
-    sums: np.ndarray,
-) -> np.ndarray:
-    gains = np.empty(len(offsets) - 1)
-    for i in range(len(gains)):
-        gain = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            rise = worth[columns[k]] - worth[i]
-            gain += outgoing[k] * rise
-            sums[k] -= density[columns[k]] * rise
-        gains[i] = gain
-    return gains

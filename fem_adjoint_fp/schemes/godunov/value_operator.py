@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from ...discrete.compiled import compiled
 from ...discrete.parallel import anywhere
 from ...discrete.sensitivity import Sensitivity
 from ...discrete.space import Integral
@@ -38,6 +37,7 @@ class Godunov(ValueOperator):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._graph = self.edges.graph
+        self._loops = self._graph.loops("schemes/godunov/value_operator.c")
         self._stencil = stencil = Stencil(problem)
         self._hamiltonian = PointwiseHamiltonian(problem, stencil.frames)
         is_viscous = not isinstance(problem.viscosity, ufl.classes.Zero)
@@ -192,15 +192,16 @@ class Godunov(ValueOperator):
         lower, higher = self._spread(cost)
         values = sharp.values.copy()
         if self._diffusion is None:
-            _bound(values, limited, rows, rest, lower, higher)
+            self._loops.clip(len(rows), rows, limited, rest, lower, higher, values)
             choices.values = sharp.values, values, rest
             return values
 
         noise, limited = self._diffusion, choices.of_limited_slopes()
         central = self._central_rates = self._toward_galerkin(values)
         values += self._graph.weighted_drop(noise.exact, self._values)
-        ranges = stencil.fall, stencil.climb, lower, higher, stencil.is_open
-        bounded = _bounded_with_noise(values, limited, rest, central, noise.frequency, *ranges)
+        bounded = values.copy()
+        jumps = stencil.is_open, central, noise.frequency, stencil.fall, stencil.climb
+        self._loops.clip_with_noise(len(values), *jumps, limited, rest, lower, higher, bounded)
         choices.values = values, bounded, rest
         return bounded
 
@@ -212,9 +213,13 @@ class Godunov(ValueOperator):
         rest, graph = self._at_rest, self._graph
         if self._spread_of[0] is not cost or self._spread_of[1] is not rest:
             net = np.zeros_like(rest) if cost is None else cost - rest
-            net = graph.halo.extend(np.where(self._free & np.isfinite(rest), net, np.nan))
+            net = np.where(self._free & np.isfinite(rest), net, np.nan)
+            local, (lowest, highest) = graph.halo.extend(net), np.empty((2, len(net)))
+            graph.passes.extremes(
+                local, local, lowest, highest
+            )  # It passes over a neighbour's NaN.
             self._spread_of = cost, rest
-            self._net_costs = _ranges(graph.offsets, graph.columns, net)
+            self._net_costs = np.fmax(net - lowest, 0), np.fmax(highest - net, 0)
         return self._net_costs
 
     def _plain_at_unresolved_waves(self) -> None:
@@ -247,7 +252,9 @@ class Godunov(ValueOperator):
         self._choices.central = shares
         if not anywhere(self.edges.comm, shares > 0):
             return shares
-        return _blend(values, self._galerkin(), self.edges.mass, shares, crossings)
+        rates, galerkin = np.empty_like(values), (self._galerkin(), self.edges.mass)
+        self._loops.blend(len(values), *galerkin, crossings, shares, values, rates)
+        return rates
 
     @cached_property
     def _speeds(self) -> np.ndarray:
@@ -291,80 +298,3 @@ def _upwind(gradients: np.ndarray) -> np.ndarray:
     speeds = by_vertex(*gradients.shape, 2)
     speeds[..., 0], speeds[..., 1] = -gradients, gradients
     return np.maximum(speeds, 0, out=speeds)
-
-
-@compiled
-def _ranges(
-    offsets: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """How far the lowest and the highest neighbour lie off."""
-    fall, climb = np.empty(len(offsets) - 1), np.empty(len(offsets) - 1)
-    for i in range(len(fall)):
-        lowest = highest = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            rise = values[columns[k]] - values[i]
-            lowest = rise if rise < lowest else lowest  # so that NaN is passed over
-            highest = rise if rise > highest else highest
-        fall[i], climb[i] = -lowest, highest
-    return fall, climb
-
-
-@compiled
-def _bound(
-    values: np.ndarray,
-    limited: np.ndarray,
-    rows: np.ndarray,
-    rest: np.ndarray,
-    lower: np.ndarray,
-    higher: np.ndarray,
-) -> None:
-    """Without noise, only the `rows` with a limited slope can be out of bounds."""
-    for i in rows:
-        if not (np.isnan(limited[i]) or np.isnan(rest[i])):
-            least, most = min(limited[i], rest[i]), max(limited[i], rest[i])
-            least, most = least - higher[i], most + lower[i]
-            values[i] = least if values[i] < least else most if values[i] > most else values[i]
-
-
-@compiled
-def _bounded_with_noise(
-    values: np.ndarray,
-    limited: np.ndarray,
-    rest: np.ndarray,
-    central: np.ndarray,
-    noise: np.ndarray,
-    fall: np.ndarray,
-    climb: np.ndarray,
-    lower: np.ndarray,
-    higher: np.ndarray,
-    is_exempt: np.ndarray,
-) -> np.ndarray:
-    """`central` and `noise` are the rates of the jumps that Galerkin's form and the noise make."""
-    bounded = np.empty_like(values)
-    for i in range(len(values)):
-        least = min(limited[i], rest[i] - central[i] * climb[i]) - noise[i] * climb[i] - higher[i]
-        most = max(limited[i], rest[i] + central[i] * fall[i]) + noise[i] * fall[i] + lower[i]
-        is_free = is_exempt[i] | np.isnan(limited[i]) | np.isnan(rest[i])
-        clipped = least if values[i] < least else most if values[i] > most else values[i]
-        bounded[i] = values[i] if is_free else clipped
-    return bounded
-
-
-@compiled
-def _blend(
-    values: np.ndarray,
-    integrals: np.ndarray,
-    mass: np.ndarray,
-    shares: np.ndarray,
-    crossings: np.ndarray,
-) -> np.ndarray:
-    """Where Galerkin's `integrals` have no value, their share becomes 0."""
-    rates = np.zeros_like(values)
-    for i in range(len(values)):
-        galerkin = integrals[i] / mass[i]
-        if shares[i] > 0 and np.isfinite(galerkin):
-            values[i] += shares[i] * (galerkin - values[i])
-            rates[i] = shares[i] * crossings[i]
-        else:
-            shares[i] = 0
-    return rates
