@@ -13,7 +13,7 @@ from support import print_table, processor_seconds
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-CACHES = "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"
+CACHES = "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"
 TURNS = 3
 
 

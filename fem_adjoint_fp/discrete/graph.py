@@ -1,6 +1,7 @@
 """A distributed graph on the vertices."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,15 +49,15 @@ class Graph:
         self._reverse_route = Route(self.comm, numbering.owner(columns[crossing]))
         requests = self._reverse_route.send(np.column_stack([columns[crossing], rows[crossing]]))
         self._reverse, self._requested = find(columns, rows), find(*requests.T)
-        self._loops: dict[str, Loops] = {}
+        self._loops: dict[tuple[Any, ...], Loops] = {}
         self.passes = self.loops("discrete/graph.c")
 
-    def loops(self, path: str) -> Loops:
+    def loops(self, path: str, **defines: Any) -> Loops:
         """Those of a C file, with this graph as their `GRAPH`. Collective."""
-        if path not in self._loops:
+        if (key := (path, *defines.items())) not in self._loops:
             graph = self.numbering.owned, self.offsets, self.columns
-            self._loops[path] = Loops(path, self.comm, graph)
-        return self._loops[path]
+            self._loops[key] = Loops(path, self.comm, graph, **defines)
+        return self._loops[key]
 
     @cached_property
     def rows(self) -> np.ndarray:

@@ -10,7 +10,7 @@ typedef uint32_t idx;
 #define GRAPH long n, const idx *offsets, const idx *columns
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, count) for (long i = 0; i < (count); i++)
-#define UNROLLED(i, count) _Pragma("GCC unroll 4") EACH(i, count)
+#define UNROLLED(i, count) _Pragma("GCC unroll 8") EACH(i, count)
 #define EDGES(k, i) for (long k = offsets[i], end = offsets[(i) + 1]; k < end; k++)
 
 /* Both pass on a NaN in `a`. */

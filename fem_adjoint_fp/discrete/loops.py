@@ -1,4 +1,4 @@
-"""Loops in C, called on arrays. They compile ten times as fast as Numba's, and load at once."""
+"""Loops in C, called on arrays."""
 
 import operator
 import re
@@ -24,8 +24,9 @@ _FLAGS = (
 )
 _SMALL = 5000
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
-_ARRAYS = {"double": "f8", "idx": "u4", "int": "i4", "long": "i8", "bool": "?", "uint8_t": "u1"}
-_GRAPH = "long n, const idx *offsets, const idx *columns"
+_ARRAYS = dict(double="f8", Lanes="f8", idx="u4", int="i4", long="i8", bool="?", uint8_t="u1")
+_INCLUDE = re.compile(r'^#include "(.+)"', re.MULTILINE)
+_MACRO = re.compile(r"^#define (\w+) +(.*)", re.MULTILINE)
 _PROTOTYPE = re.compile(r"^(double|long|void) (\w+)\(([^)]*)\)", re.MULTILINE)
 _STRUCT = re.compile(r"^typedef struct \{\n([^}]*)\} (\w+);", re.MULTILINE)
 
@@ -47,12 +48,21 @@ class Loops:
     """The functions of one file of the package, as attributes. Building this is collective.
 
     A pointer takes an array or a record of its type, or None. Where a function's parameters begin
-    with `GRAPH`, those are filled in from `graph`.
+    with `GRAPH`, those are filled in from `graph`. The `defines` and then the `generated` C stand
+    before the file's text.
     """
 
-    def __init__(self, path: str, comm: MPI.Comm, graph: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self,
+        path: str,
+        comm: MPI.Comm,
+        graph: tuple[Any, ...] = (),
+        generated: str = "",
+        **defines: Any,
+    ) -> None:
         self._path, self._graph = path, graph
-        self._library = c_library(_source(path), _FLAGS, comm)
+        code = "".join(f"#define {name} {value}\n" for name, value in defines.items())
+        self._library = c_library(code + _expanded(generated) + _source(path), _FLAGS, comm)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name.startswith("_"):
@@ -84,17 +94,20 @@ class Loops:
 
 @cache
 def _source(path: str) -> str:
+    return _expanded(f'#include "{path}"')
+
+
+def _expanded(code: str) -> str:
     """With the package's headers in place, so that the compiler's cache sees a change to them."""
     included = set()
 
-    def expand(name: str) -> str:
-        if name in included:
+    def include(line: re.Match[str]) -> str:
+        if line[1] in included:
             return ""
-        included.add(name)
-        text = files("fem_adjoint_fp").joinpath(name).read_text(encoding="utf-8")
-        return re.sub(r'^#include "(.+)"', lambda found: expand(found[1]), text, flags=re.MULTILINE)
+        included.add(line[1])
+        return _INCLUDE.sub(include, files("fem_adjoint_fp").joinpath(line[1]).read_text("utf-8"))
 
-    return expand(path)
+    return _INCLUDE.sub(include, code)
 
 
 @cache
@@ -110,11 +123,16 @@ def _record_type(path: str, name: str) -> type[Record]:
 
 @cache
 def _prototypes(path: str) -> dict[str, tuple[Any, bool, list[Callable[[Any], Any]]]]:
+    macros = dict(_MACRO.findall(_source(path).replace("\\\n", "")))
     return {
         name: (
             _NUMBERS[result],
             parameters.startswith("GRAPH"),
-            [*map(_converter, parameters.replace("GRAPH", _GRAPH).split(","))],
+            [
+                *map(
+                    _converter, re.sub(r"\b[A-Z]+\b", lambda m: macros[m[0]], parameters).split(",")
+                )
+            ],
         )
         for result, name, parameters in _PROTOTYPE.findall(_source(path))
     }

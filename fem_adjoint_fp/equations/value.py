@@ -8,7 +8,6 @@ import ufl
 from firedrake import Constant
 
 from ..coefficients import pointwise_derivative
-from ..discrete.compiled import compiled
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.space import Integral
@@ -92,9 +91,13 @@ class ValueEquation:
         """The mean, beside the local size of u, so that a penalty elsewhere hides no error."""
         graph, reach = self.graph, 1 / self.operator.edges.relative_size / 4
         floor = _FLAT * size + max(size - self.size(self._values), 0)
-        state = graph.offsets, graph.columns, graph.halo.extend(self._values), self.dirichlet
-        error = _weighted_error(*state, self.mass, difference, reach, floor, size)
-        return total(self.comm, error) / self._volume
+        u, (lowest, highest) = self._values, np.empty((2, len(difference)))
+        local = graph.halo.extend(u)
+        graph.passes.extremes(local, local, lowest, highest)
+        # The size that u may have within `reach` cells.
+        sizes = np.minimum(np.abs(u) + reach * np.maximum(u - lowest, highest - u) + floor, size)
+        errors = (self.mass * np.abs(difference))[~self.dirichlet] / sizes[~self.dirichlet]
+        return total(self.comm, errors) / self._volume
 
     def rate(self, values: np.ndarray) -> np.ndarray:
         """u' at `values`, which the field held at the last refresh; 0 where u is bound."""
@@ -210,26 +213,3 @@ class ValueEquation:
     def _hamiltonian_slope(self) -> Integral:
         value = self.operator.problem.hamiltonian(ufl.grad(self.field))
         return self.operator.edges.integral(pointwise_derivative(value, self.field))
-
-
-@compiled
-def _weighted_error(
-    offsets: np.ndarray,
-    columns: np.ndarray,
-    u: np.ndarray,
-    is_given: np.ndarray,
-    mass: np.ndarray,
-    errors: np.ndarray,
-    reach: float,
-    floor: float,
-    size: float,
-) -> float:
-    """The integral of the `errors`, over the size that u may have within `reach` cells."""
-    integral = 0.0
-    for i in range(len(mass)):
-        steepest = 0.0
-        for k in range(offsets[i], offsets[i + 1]):
-            steepest = max(steepest, abs(u[columns[k]] - u[i]))
-        if not is_given[i]:
-            integral += mass[i] * abs(errors[i]) / min(abs(u[i]) + reach * steepest + floor, size)
-    return integral

@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from firedrake import VectorFunctionSpace
 
+from ...discrete.loops import Loops
 from ...discrete.parallel import anywhere, largest, smallest
 from ...discrete.watch import Watch
 from ...errors import UndefinedHamiltonian
 from ..base import Problem
 from . import degrees
 from .curvature import has_one_curvature
-from .library import Library, by_vertex, source, word
 from .program import Program, constant_component
-from .stencil import any_by_vertex
+from .stencil import any_by_vertex, by_vertex
 
 MARGIN = 1.25  # by which the true largest |D_pH| may exceed one that was searched for
 FAR = 2.0**200  # a slope beside which the constant term of an affine D_pH is lost
@@ -33,11 +33,11 @@ class Extrema:
     def __init__(self, shape: tuple[int, ...], bind: Callable[..., Callable[..., int]]) -> None:
         self.values = np.zeros(shape[0])
         self.gradients, self.attained = by_vertex(*shape), by_vertex(*shape)
-        self._find = bind(self.values, self.gradients, self.attained)
+        self._find = bind(self.values, self.gradients.T, self.attained.T)
 
     def find(self, rows: np.ndarray | None = None) -> bool:
         """At all vertices, or at `rows` alone. Returns whether a value is NaN there."""
-        return self._find(word(len(self.values if rows is None else rows)), word(rows)) > 0
+        return self._find(len(self.values if rows is None else rows), rows) > 0
 
 
 class PointwiseHamiltonian:
@@ -62,13 +62,12 @@ class PointwiseHamiltonian:
         self.is_enclosed = form != degrees.Form.OTHER
         self.homogeneity = degrees.homogeneity(program.operations, program.gradient)
         count, dimension, size = frames.shape
-        self._library = Library(
-            source("arithmetic.h")
-            + program.source("double", "n_")
-            + program.source("range", "r_")
-            + source("search.c")
-            + source("vertices.c"),
+        self._loops = Loops(
+            "schemes/godunov/vertices.c",
             self.comm,
+            generated='#include "schemes/godunov/arithmetic.h"\n'
+            + program.source("double", "n_")
+            + program.source("range", "r_"),
             DIM=dimension,
             SPACE=size,
             DATA=len(program.data),
@@ -78,8 +77,8 @@ class PointwiseHamiltonian:
 
         self._operations = program.value_operations
         self._data = by_vertex(count, len(program.data))
-        self._mesh = count, self._data, frames
-        self._turns = by_vertex(count, dimension), by_vertex(count, dimension)
+        self._mesh = count, self._data.T, frames
+        self._turns = np.zeros((2, dimension, count))
         self._proved = np.zeros(1, dtype=np.int64)
         self._constants = [constant_component(item) for item in program.data]
         self._fields = [k for k, constant in enumerate(self._constants) if constant is None]
@@ -101,9 +100,9 @@ class PointwiseHamiltonian:
 
     def extrema(self, slopes: np.ndarray, shifts: np.ndarray | None = None) -> Extrema:
         """Those of H + shifts·p. They follow writes to an array that `by_vertex` made."""
-        shifts = None if shifts is None else np.asfortranarray(shifts)
-        given = *self._mesh, self._proved, shifts, *self._turns, np.asfortranarray(slopes)
-        return Extrema(slopes.shape[:2], lambda *out: self._library.bind("godunov", *given, *out))
+        shifts = None if shifts is None else shifts.T
+        given = *self._mesh, self._proved, shifts, *self._turns, slopes.T
+        return Extrema(slopes.shape[:2], lambda *out: self._loops.bound("godunov", *given, *out))
 
     def speeds_between(self, slopes: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
         """The largest |D_pH| along each axis between the `slopes` of `rows`; inf if unbounded."""
@@ -127,8 +126,8 @@ class PointwiseHamiltonian:
 
     def variation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """By what share of its size D_pH may vary, over the box that holds two sets of slopes."""
-        shares, slopes = np.empty(len(first)), map(np.asfortranarray, (first, second))
-        self._library.call("variation", *self._mesh, *slopes, shares)
+        shares = np.empty(len(first))
+        self._loops.variation(*self._mesh, first.T, second.T, shares)
         return shares
 
     @cached_property
@@ -139,14 +138,12 @@ class PointwiseHamiltonian:
         return np.where(varies, np.arange(len(varies)) + 1, 0)
 
     def _speeds(self, method: int, slopes: np.ndarray, rows: np.ndarray | None) -> np.ndarray:
-        speeds, slopes = by_vertex(*slopes.shape[:2]), np.asfortranarray(slopes, dtype=float)
-        self._library.call("speeds", *self._mesh, method, len(slopes), rows, slopes, speeds)
+        speeds = by_vertex(*slopes.shape[:2])
+        self._loops.speeds(*self._mesh, method, len(slopes), rows, slopes.T, speeds.T)
         return speeds
 
     def _find_turns(self) -> None:
-        self._proved[0] = self._library.call(
-            "find_turns", *self._mesh, self.is_affine, *self._turns
-        )
+        self._proved[0] = self._loops.find_turns(*self._mesh, self.is_affine, *self._turns)
         self.drift_version += 1
 
     def _read(self) -> None:

@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 
-from ...discrete.compiled import compiled
 from ...discrete.parallel import anywhere
 from .pointwise import FAR, MARGIN, PointwiseHamiltonian
 from .stencil import Stencil
@@ -52,8 +51,9 @@ class Speeds:
         if self._law is None:
             return None
         if self._hamiltonian.is_affine:
-            slopes = stencil.plain.T, stencil.sharp.T, stencil.radii
-            return _affine_crossings(np.asarray(self._law[0]), self._factors, *slopes)
+            crossings = np.array(self._law[0])
+            stencil.add_steepest(self._factors, crossings)
+            return crossings
         return self._norm_crossings if self._hamiltonian.is_norm else None
 
     def within(self, radii: np.ndarray, is_bound: bool = True) -> np.ndarray:
@@ -124,25 +124,3 @@ class Speeds:
         self._speeds[slot, stale] = self._hamiltonian.speeds_within(radii, stale[first])[which]
         self._levels[slot] = levels
         return self._speeds[slot]
-
-
-@compiled
-def _affine_crossings(
-    constant: np.ndarray,
-    factors: np.ndarray,
-    plain: np.ndarray,
-    sharp: np.ndarray,
-    radii: np.ndarray,
-) -> np.ndarray:
-    """The slopes are indexed by side, axis and vertex. The radius stands in for a blocked one."""
-    crossings = constant.copy()
-    for axis in range(len(factors)):
-        for i in range(len(crossings)):
-            ahead = max(abs(plain[0, axis, i]), abs(sharp[0, axis, i]))
-            behind = max(abs(plain[1, axis, i]), abs(sharp[1, axis, i]))
-            radius = radii[i]
-            steepest = max(
-                ahead if ahead < np.inf else radius, behind if behind < np.inf else radius
-            )
-            crossings[i] += factors[axis, i] * steepest
-    return crossings

@@ -11,7 +11,6 @@ import numpy as np
 from ...discrete.facets import Facets
 from ...discrete.parallel import Route
 from ..base import Problem
-from .library import Library, by_vertex, source, word
 
 # A corrected slope may be this many times as steep as the range of the neighbours allows the plain
 # one to be. It shortens the explicit step as much.
@@ -22,9 +21,9 @@ _INSIDE = 1 - 1e-9  # the least length of a unit ray's shadow on the cells, if i
 _NEGLIGIBLE_WEIGHT = 1e-9
 _DAMPING = 2  # of ripples along an open boundary, against their growth
 # A bend of this share of the slope is not limited, so Newton's method finds a plane u smooth.
-SLIGHT = 0.01
+_SLIGHT = 0.01
 _KINK = 0.2  # the roughness at which a central slope has given way by half
-_LANES = 4  # vertices in a vector; `slopes.c` spells out that many
+_LANES = 4  # vertices in a vector: the WIDTH of lanes.h
 
 
 class Stencil:
@@ -55,16 +54,14 @@ class Stencil:
     def __init__(self, problem: Problem) -> None:
         self._edges = edges = problem.edges
         self._graph, self._problem = edges.graph, problem
-        self._library = Library(
-            source("rays.c") + source("slopes.c"),
-            edges.comm,
-            DIM=edges.dimension,
-            SPACE=edges.mesh.geometric_dimension,
-            LANES=_LANES,
-            NEGLIGIBLE=_NEGLIGIBLE_WEIGHT,
-            SLIGHT=SLIGHT,
-            KINK=_KINK,
-            STEEPENING=STEEPENING,
+        self._defines = {
+            "DIM": edges.dimension,
+            "SPACE": edges.mesh.geometric_dimension,
+            "NEGLIGIBLE": _NEGLIGIBLE_WEIGHT,
+            "SLIGHT": _SLIGHT,
+        }
+        self._loops = self._graph.loops(
+            "schemes/godunov/slopes.c", KINK=_KINK, STEEPENING=STEEPENING, **self._defines
         )
         self._vectors = np.ascontiguousarray(edges.vectors)
         self._normals = Facets.exterior(edges.V).vertex_normals()
@@ -83,7 +80,7 @@ class Stencil:
         self._barred = np.nonzero(self.blocked) if self.blocked.any() else None
         if self._barred is not None:
             weights[self._graph.at_start(self.blocked)] = 0
-        self._pack(np.ascontiguousarray(weights), lengths)
+        self._pack(weights, lengths)
 
     def read(self, u: np.ndarray, order: int, is_central: bool) -> None:
         """With `is_central`, a vertex takes its own fitted gradient wherever u is smooth."""
@@ -92,7 +89,7 @@ class Stencil:
         if order == 2:
             self._fit_gradients()
             self._graph.halo.update(self.gradients)
-        self._read_slopes(word(order), word(is_central))
+        self._read_slopes(order, is_central)
         if self._barred is not None:
             self.plain[self._barred] = self.sharp[self._barred] = np.inf
 
@@ -106,22 +103,34 @@ class Stencil:
 
     def rates(self, speeds: np.ndarray) -> np.ndarray:
         """The rates of the jumps along the edges that move with these `speeds` along the rays."""
-        speeds, rates = np.asfortranarray(speeds, dtype=float), np.empty(self._graph.size)
-        self._edge_rates(word(speeds), word(rates))
+        rates = np.empty(self._graph.size)
+        self._edge_rates(speeds.T, rates)
         return rates
 
+    def pull_curvature(self, rises: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
+        """From a cotangent of the curvature in the last `read`, to that of the `rises`."""
+        graph, state = self._graph, (self._vectors, self.gradients)
+        loops = graph.loops("schemes/godunov/bends.c", **self._defines)
+        bends, far_bends, slopes, far_slopes = parts = np.empty((4, graph.size))
+        loops.pull_bends(*state, rises, cotangent, *parts)
+        of_rises = bends - far_bends
+        bends += graph.reversed(far_bends)
+        slopes += graph.reversed(far_slopes)
+        loops.pull_gradients(*state, self._kept_fits, bends, slopes, of_rises)
+        return of_rises
+
     @cached_property
-    def fits(self) -> np.ndarray:
-        """Each edge's weight in the least-squares gradient, which at a wall runs along the wall."""
+    def _kept_fits(self) -> np.ndarray:
         return self._fits(self._lengths())
 
     def _fits(self, lengths: np.ndarray) -> np.ndarray:
+        """Each edge's weight in the least-squares gradient, which at a wall runs along the wall."""
         is_wall = ~(any_by_vertex(self.blocked) | self.is_open)
         if self._problem.dirichlet is not None:
             is_wall &= ~self._problem.dirichlet
-        normals = np.ascontiguousarray(self._normals * is_wall[:, None])
+        normals = self._normals * is_wall[:, None]
         fits, edges = np.empty_like(self._vectors), (self._graph.offsets, self._vectors, lengths)
-        self._library.call("fit", len(normals), *edges, self.frames, normals, fits)
+        self._loops.fit(len(normals), *edges, self.frames, normals, fits)
         return fits
 
     def _lengths(self) -> np.ndarray:
@@ -132,7 +141,7 @@ class Stencil:
 
     def _pack(self, weights: np.ndarray, lengths: np.ndarray) -> None:
         """Lay the edges out for `slopes.c`, and bind its loops."""
-        graph, bind, (count, dimension, size) = self._graph, self._library.bind, self.frames.shape
+        graph, bind, (count, dimension, size) = self._graph, self._loops.bound, self.frames.shape
         degrees = np.append(np.diff(graph.offsets), np.zeros(-count % _LANES, dtype=int))
         widths = np.max([degrees[lane::_LANES] for lane in range(_LANES)], axis=0)
         slices = np.append(0, np.cumsum(widths))
@@ -141,18 +150,19 @@ class Stencil:
         self.sums: np.ndarray = by_vertex(count, dimension, 2)
         self.plain, self.sharp = np.zeros_like(self.sums), np.zeros_like(self.sums)
         edges = graph.offsets, graph.columns, self._vectors, lengths, weights, self._fits(lengths)
-        bind("pack", count, slices, *edges, neighbours, slots, fits, self.sums)()
+        self._loops.pack(count, slices, *edges, neighbours, slots, fits, self.sums.T)
         np.abs(self.sums, out=self.sums)
 
         self.u, self.gradients = np.zeros(graph.halo.size), np.zeros((graph.halo.size, size))
         self.radii, self.fall, self.climb = np.zeros((3, count))
         self._limited = np.empty(count, dtype=np.int64)
         layout, state = (count, slices, neighbours), (self.u, self.gradients)
-        results = self.plain, self.radii, self.sharp, self.fall, self.climb
-        bounds = self.sums, self.fall, self.climb, self.is_open
+        results = self.plain.T, self.radii, self.sharp.T, self.fall, self.climb
+        bounds = self.sums.T, self.fall, self.climb, self.is_open
         self._fit_gradients = bind("fit_gradients", *layout, fits, *state)
         self._read_slopes = bind("read_slopes", *layout, slots, *state, *results)
-        self._limit_slopes = bind("limit_slopes", count, *bounds, self.sharp, self._limited)
+        self._limit_slopes = bind("limit_slopes", count, *bounds, self.sharp.T, self._limited)
+        self.add_steepest = bind("add_steepest", count, self.plain.T, self.sharp.T, self.radii)
         self._edge_rates = bind("edge_rates", count, slices, graph.offsets, slots)
 
     def _moments(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -185,12 +195,12 @@ class Stencil:
         graph, (count, dimension, _) = self._graph, self.frames.shape
         corners = self._corners()
         links = np.full(count, -1), np.empty(len(corners), dtype=np.int64)
-        self._library.call("chain", len(corners), corners, graph.rows, *links)
+        self._loops.chain(len(corners), corners, graph.rows, *links)
         shadows, weights = np.empty((count, dimension, 2)), np.empty((graph.size, dimension, 2))
         cells = graph.offsets, self._vectors, lengths, corners, *links
 
         def cast(rows: np.ndarray) -> None:
-            self._library.call("cast", *cells, self.frames, shadows, weights, len(rows), rows)
+            self._loops.cast(*cells, self.frames, shadows, weights, len(rows), rows)
 
         cast(np.arange(count))
         # Axes that already run along and across the boundary suit a corner better than its normal.
@@ -234,6 +244,14 @@ def _turned(frames: np.ndarray, directions: np.ndarray) -> np.ndarray:
     mirror[:, 0] += np.where(mirror[:, 0] < 0, -1, 1)
     mirror /= np.linalg.norm(mirror, axis=1, keepdims=True)
     return frames - 2 * np.einsum("vk,vm,vmx->vkx", mirror, mirror, frames)
+
+
+def by_vertex(*shape: int) -> np.ndarray:
+    """Zeros whose first index runs fastest, so that neighbouring vertices fill a vector.
+
+    The loops take their transposes, which are in the order of C.
+    """
+    return np.zeros(shape, order="F")
 
 
 def any_by_vertex(marks: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from firedrake import Function, VectorFunctionSpace
 
 from ...discrete.sensitivity import Sensitivity, set_flat
 from ..base import Problem
-from .bends import pull_curvature
 from .diffusion import Diffusion
 from .pointwise import Extrema
 from .stencil import STEEPENING, Stencil
@@ -70,7 +69,7 @@ class Transpose:
         of_extremes = self._take_limited(of_slopes, stencil.sharp, rises, is_held)
         of_rises = stencil.rates(of_slopes)
         sharpness = graph.at_start(np.broadcast_to(choices.sharpness, mass.shape))
-        of_rises += pull_curvature(self._edges, stencil, rises, -of_rises * sharpness)
+        of_rises += stencil.pull_curvature(rises, -of_rises * sharpness)
         of_rises += of_extremes
 
         if to.reaches(self._pointwise.integral):

@@ -20,10 +20,9 @@ from ...discrete.space import Integral
 from ...errors import StepError, Stranded, UndefinedHamiltonian
 from ..base import Problem, ValueOperator
 from .diffusion import Diffusion
-from .library import by_vertex
 from .pointwise import Extrema, PointwiseHamiltonian
 from .speeds import Speeds
-from .stencil import STEEPENING, Stencil, any_by_vertex
+from .stencil import STEEPENING, Stencil, any_by_vertex, by_vertex
 from .transpose import Choices, Transpose
 
 _RESOLVED_WAVES = 0.1  # the share by which D_pH may vary across a vertex at the full second order

@@ -1,11 +1,13 @@
 /* The loops of a Hamiltonian over the vertices. They use closed forms where those are proved, and
- * else search.c, which stands before this text.
+ * else search.c.
  *
  * In all arrays but `frames` the vertex runs fastest, then the axis, and then the side. The slopes
  * of an axis are those along it and against it, and inf where a path may not go. A loop over `rows`
  * leaves the other vertices alone, and null stands for all. */
 #include <float.h>
 #include <string.h>
+
+#include "schemes/godunov/search.c"
 
 #define UNROLLED _Pragma("GCC unroll 64")
 #define MESH long count, const double *data, const double *frames

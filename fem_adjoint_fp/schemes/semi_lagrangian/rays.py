@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from firedrake import FunctionSpace
 
@@ -17,9 +16,7 @@ _WALL, _END = -1, -2  # in place of the cell behind a facet
 _CELL, _LEFT, _PLACE = 0, 1, 2
 # A path starts this far inside its cell, so that it meets no vertex and runs along no edge.
 _INSET = 1e-9
-_LEAST_WEIGHT = 1e-7
-_PARALLEL = 1e-13
-_MOST_IDLE_CROSSINGS = 1000
+_LEAST_WEIGHT = 100 * _INSET  # A smaller one comes from that inset alone.
 
 
 class Landings(NamedTuple):
@@ -42,7 +39,7 @@ class Rays:
         vectors = edges.cell_edge_vectors()
         self._squared_lengths = np.sum(vectors**2, axis=3)
         gradients = np.linalg.inv(vectors[:, 0]).transpose(0, 2, 1)
-        self._gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
+        gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
         self._numbering = Numbering(edges.comm, len(vectors))
         self._connect(edges)
         graph = edges.graph
@@ -52,6 +49,11 @@ class Rays:
         self._behind[
             self.dirichlet.sum(axis=1, keepdims=True) - self.dirichlet == edges.dimension
         ] = _END
+        loops = graph.loops(
+            "schemes/semi_lagrangian/rays.c", DIM=edges.dimension, WALL=_WALL, END=_END
+        )
+        span = self._numbering.start, self._numbering.owned
+        self._walk = loops.bound("walk", *span, gradients, self._behind, self._renumbering)
 
     def cast(self, corners: np.ndarray, direction: np.ndarray, length: float) -> Landings:
         size = self._dimension + 1
@@ -68,7 +70,7 @@ class Rays:
         """Hand paths on from rank to rank, and their ends back along the same way."""
         numbering, handovers = self._numbering, []
         while True:
-            _walk(paths, numbering.start, self._gradients, self._behind, self._renumbering)
+            self._walk(len(paths), paths)
             cell = paths[:, _CELL].astype(np.int64)
             away = ~numbering.is_owned(cell)
             ends = np.empty((len(paths), 2 * self._dimension + 4))
@@ -101,7 +103,7 @@ class Rays:
         order = np.argsort(numbers[: numbering.owned])
         self.vertices = vertices[order]
         self._behind = np.full(self.vertices.shape, _WALL)
-        self._renumbering = np.zeros((*self.vertices.shape, edges.dimension + 1), dtype=np.int8)
+        self._renumbering = np.zeros((*self.vertices.shape, edges.dimension + 1), dtype=np.uint8)
 
         sides, opposite = (
             part.reshape(-1, 2) for part in facet_sides(edges.mesh, "interior", None)
@@ -122,65 +124,3 @@ class Rays:
                 "SemiLagrangian follows paths from rank to rank, which needs a mesh with overlap; "
                 "keep the default distribution_parameters, or use fp.EdgeViscosity()"
             )
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _walk(
-    paths: np.ndarray,
-    first_cell: int,
-    gradients: np.ndarray,
-    behind: np.ndarray,
-    renumbering: np.ndarray,
-) -> None:
-    """Advance each path in place, until it ends or enters a cell of another rank."""
-    size = behind.shape[1]
-    moved = np.empty(size)
-    for path in paths:
-        place, direction = path[_PLACE : _PLACE + size], path[_PLACE + size :]
-        cell, idle = int(path[_CELL]) - first_cell, 0
-        while 0 <= cell < len(behind) and idle < _MOST_IDLE_CROSSINGS:
-            facet, distance = _cross_cell(gradients[cell], place, direction, path[_LEFT])
-            path[_LEFT] -= distance
-            idle = idle + 1 if distance == 0 else 0
-            if facet < 0 or behind[cell, facet] == _END:
-                break
-            if behind[cell, facet] == _WALL:
-                _reflect(direction, gradients[cell, facet])
-                continue
-            for k in range(size):
-                moved[renumbering[cell, facet, k]] = place[k]
-            for k in range(size):
-                place[k] = moved[k]
-            cell = behind[cell, facet] - first_cell
-        path[_CELL] = cell + first_cell
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _cross_cell(
-    gradients: np.ndarray, place: np.ndarray, direction: np.ndarray, distance: float
-) -> tuple[int, float]:
-    """Move `place` by up to `distance`; return the facet met, or -1, and how far it went."""
-    facet = -1
-    for k in range(len(place)):
-        rate = _dot(gradients[k], direction)
-        approaches = rate < 0 and rate**2 > _PARALLEL**2 * _dot(gradients[k], gradients[k])
-        if approaches and place[k] < -rate * distance:
-            facet, distance = k, -place[k] / rate
-    for k in range(len(place)):
-        place[k] = 0 if k == facet else max(place[k] + distance * _dot(gradients[k], direction), 0)
-    return facet, distance
-
-
-@numba.njit(cache=True, error_model="numpy")
-def _reflect(direction: np.ndarray, normal: np.ndarray) -> None:
-    across = _dot(direction, normal) / _dot(normal, normal)
-    for axis in range(len(direction)):
-        direction[axis] -= 2 * across * normal[axis]
-
-
-@numba.njit(cache=True)
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    product = 0.0
-    for axis in range(len(first)):
-        product += first[axis] * second[axis]
-    return product
