@@ -45,7 +45,7 @@ class Tallies(MassBudget):
 
 
 class BuildingEquation(CrowdEquation):
-    """`refresh` finds the walking directions, and `move_with` takes an Euler step along them."""
+    """`refresh` finds the walking directions, and `euler` takes an Euler step along them."""
 
     budget: Tallies
 
@@ -132,18 +132,14 @@ class BuildingEquation(CrowdEquation):
         flow = total(self.comm, self._passed(demanded))
         return self._with_a_way_out(self.values) / flow if flow > _NOBODY else np.inf
 
-    def move_with(
-        self,
-        waiting: np.ndarray,
-        wanted: np.ndarray,
-        density: np.ndarray,
-        dt: float,
-        start: np.ndarray,
-        weight: float,
-    ) -> np.ndarray:
-        """As `move`, with the flows `wanted` at the entrances. Returns those that are tallied."""
-        ways_in, budget = self.entrances, self.budget
-        inflow, leaving = self._flows(density, waiting)
+    def expect(self, time: float, dt: float, unbooked: np.ndarray) -> None:
+        """Find who waits during the next step, and the flows that are wanted at the entrances."""
+        self._waiting, self._wanted = self.waiting(time), self.outside(time + dt, unbooked) / dt
+
+    def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
+        """Returns the people who are tallied."""
+        ways_in, budget, wanted = self.entrances, self.budget, self._wanted
+        inflow, leaving = self._flows(density, self._waiting)
         flows, entering = np.empty(budget.size), wanted
         flows[budget.exits] = self.doors.sums(leaving)
         if len(wanted):
@@ -154,8 +150,8 @@ class BuildingEquation(CrowdEquation):
         if self._layout["counters"]:
             from_outside = ways_in.at_vertices(entering) - self.doors.at_vertices(leaving)
             flows[budget.counters] = self._counters.flows(from_outside)
-        self.transport.move(density, dt, start, weight)
-        return flows
+        self.transport.euler(density, dt, out)
+        return dt * flows
 
     def _with_a_way_out(self, density: np.ndarray) -> float:
         return total(self.comm, self._unsealed_mass * density)

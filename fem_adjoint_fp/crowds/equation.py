@@ -1,6 +1,7 @@
 """The density of a crowd that heads for the exit which is nearest in time."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,14 +15,16 @@ from ..eikonal import EikonalSolver
 from ..equations.density import ROUND_OFF, DensityEquation, MassBudget
 from ..errors import StepTooLarge
 from ..generator import Generator
+from ..models.arguments import require_density
 from ..schemes.operator import Operator
+from ..stepping.explicit import EULER, ROUNDED, SSP_RK2, RungeKutta
 from .demand_supply import DemandSupply
 from .openings import Openings
 from .transport import Transport
 
 
 class CrowdEquation(DensityEquation):
-    """`refresh` solves |Du| = 1 / speed(ρ) for `travel_time`, and `move` takes an Euler step.
+    """`refresh` solves |Du| = 1 / speed(ρ) for `travel_time`, and `euler` takes an Euler step.
 
     An exit passes width × demand at each vertex, and so at most its width × the capacity.
     No step needs the `generator` or its `operator`, so they are built only when asked for.
@@ -71,10 +74,6 @@ class CrowdEquation(DensityEquation):
     def preferred_step(self, implicit: bool) -> float:
         return 0.9 * self.safe_step
 
-    def require_safe(self, dt: float) -> None:
-        if dt > (1 + 1e-14) * self.safe_step:
-            raise StepTooLarge(dt, self.safe_step)
-
     def is_in_range(self, density: np.ndarray) -> bool:
         count_outside = self.transport.geometry.loops.count_outside
         return not anywhere(self.comm, count_outside(len(density), density, self.max_density) > 0)
@@ -83,14 +82,16 @@ class CrowdEquation(DensityEquation):
         if not self.is_in_range(density):
             super().check(density, tolerance)
 
-    def move(self, density: np.ndarray, dt: float, start: np.ndarray, weight: float) -> np.ndarray:
-        """An Euler step in place, of which `weight` of the departure from `start` is kept.
-
-        Returns the flow into the room through each exit.
-        """
+    def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> np.ndarray:
         _, leaving = self._flows(density)
-        self.transport.move(density, dt, start, weight)
-        return -self.doors.sums(leaving)
+        self.transport.euler(density, dt, out)
+        return -dt * self.doors.sums(leaving)
+
+    def impose(self, density: np.ndarray) -> Any:
+        return 0.0
+
+    def close_loops(self, density: np.ndarray | None, entered: np.ndarray) -> np.ndarray:
+        return entered
 
     def rate(self, density: np.ndarray, rates: object = None) -> np.ndarray:
         return self._flows(density)[0] / self.mass
@@ -146,3 +147,26 @@ class CrowdEquation(DensityEquation):
 
     def _slowness(self) -> np.ndarray:
         return self.law.slowness(self.values)
+
+
+class CrowdSteps(RungeKutta):
+    """Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation."""
+
+    def __init__(self, crowd: CrowdEquation, clock: Constant) -> None:
+        super().__init__([crowd], clock, EULER if crowd.order == 1 else SSP_RK2)
+        self._crowd = crowd
+
+    def _prepare(self, stage: int, dt: float) -> None:
+        crowd = self._crowd
+        if stage:
+            crowd.steer()
+        else:
+            # The caller may have changed the density, and the law would hide one out of range.
+            if not crowd.is_in_range(crowd.values):
+                require_density(crowd.field, crowd.max_density)
+            crowd.refresh()
+        self._require_safe(dt)
+
+    def _require_safe(self, dt: float) -> None:
+        if dt > ROUNDED * self._crowd.safe_step:
+            raise StepTooLarge(dt, self._crowd.safe_step)

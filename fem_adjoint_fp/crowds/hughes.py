@@ -20,10 +20,8 @@ from ..models.arguments import (
     require_positive,
 )
 from ..models.model import Model
-from ..stepping.explicit import EULER, SSP_RK2
-from ..stepping.integrator import Integrator
 from .demand_supply import DemandSupply
-from .equation import CrowdEquation
+from .equation import CrowdEquation, CrowdSteps
 from .openings import Openings
 from .speed_law import SpeedLaw
 
@@ -88,7 +86,7 @@ class Hughes(Model):
         openings, budget = Openings(V, [*doors.values()], None), MassBudget(V.mesh().comm, doors)
         self._crowd = CrowdEquation(rho, scheme, openings, budget, t)
         self.u, self.rho = self._crowd.travel_time, rho
-        integrator = _CrowdSteps(self._crowd, t)
+        integrator = CrowdSteps(self._crowd, t)
         subcycling = checked_flag(implicit, "implicit")
         super().__init__(
             integrator, scheme.order, subcycling, tolerance=tolerance, arguments=[speed(rho)]
@@ -112,29 +110,3 @@ class Hughes(Model):
         """The part of `mass` that can reach no exit."""
         sealed = np.isinf(self.u.dat.data_ro)
         return total(self.comm, self._crowd.mass[sealed] * self.rho.dat.data_ro[sealed])
-
-
-class _CrowdSteps(Integrator):
-    """Upwind fluxes need no third stage, and each stage costs a solve of the eikonal equation."""
-
-    is_implicit = False
-
-    def __init__(self, crowd: CrowdEquation, clock: Constant) -> None:
-        self.equations, self.clock, self._crowd = [crowd], clock, crowd
-        self._stages = EULER if crowd.order == 1 else SSP_RK2
-        self.order_in_time = crowd.order
-
-    def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
-        crowd, entered = self._crowd, np.zeros(self._crowd.doors.count)
-        density = crowd.field.dat.data
-        # The caller may have changed the density, and the speed law would hide one out of range.
-        if not crowd.is_in_range(density):
-            require_density(crowd.field, crowd.max_density)
-        crowd.refresh()
-        for number, (weight, _) in enumerate(self._stages):
-            if number:
-                crowd.steer()
-            crowd.require_safe(dt)
-            entered = weight * (entered + dt * crowd.move(density, dt, starts[0], weight))
-        crowd.check(density)
-        return entered

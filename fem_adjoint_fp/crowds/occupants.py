@@ -13,9 +13,8 @@ from ..discrete.parallel import anywhere, total
 from ..models.model import Model
 from ..output.checkpoint import Checkpoint
 from ..output.files import FilePath
-from ..stepping.explicit import EULER, SSP_RK2
-from ..stepping.integrator import Integrator
 from .building_equation import BuildingEquation
+from .equation import CrowdSteps
 from .layout import FOREVER, Layout, arrivals, events
 
 # The walking directions are kept while someone walks this many metres, or for one step of the
@@ -101,23 +100,22 @@ class Occupants(Model):
             self._saved_at = monotonic()
 
 
-class _SteeredSteps(Integrator):
+class _SteeredSteps(CrowdSteps):
     """A step is made of Runge–Kutta steps of the density, which land on the scenario's events.
 
     Very small cells shorten those, but the extra ones need no eikonal equation.
     """
 
-    is_implicit = False
+    _crowd: BuildingEquation
 
     def __init__(self, equation: BuildingEquation, clock: Constant, layout: Layout) -> None:
-        self.equations, self.clock, self._equation = [equation], clock, equation
+        super().__init__(equation, clock)
         self._events = [*events(layout), np.inf]
         self._steers_each_stage = layout["steers_each_stage"]
-        self._stages = EULER if layout["order"] == 1 else SSP_RK2
         self._stride = _STRIDE / layout["law"]["free_speed"]
 
     def preferred_step(self) -> float:
-        equation = self._equation
+        equation = self._crowd
         shortest = _SAFETY * equation.safe_step
         if self._steers_each_stage:
             return shortest
@@ -127,8 +125,8 @@ class _SteeredSteps(Integrator):
         return min(max(_MOST_LEAVING * equation.emptying_time(), shortest), longest)
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> Any:
-        equation, end = self._equation, time + dt
-        self._density, moved = equation.field.dat.data, np.zeros(equation.budget.size)
+        equation, end = self._crowd, time + dt
+        moved = np.zeros(equation.budget.size)
         while time < end:
             stop = min(self._next_event(time), end)
             if not equation.is_at_rest(time, moved):
@@ -139,25 +137,18 @@ class _SteeredSteps(Integrator):
 
     def _move_toward(self, stop: float, time: float, moved: np.ndarray) -> tuple[np.ndarray, float]:
         """As far as the present directions may be kept; return who has moved, and the time."""
-        count = max(math.ceil((stop - time) / self._equation.safe_step), 1)
+        count = max(math.ceil((stop - time) / self._crowd.safe_step), 1)
         part = (stop - time) / count
         taken = count if self._steers_each_stage else min(max(int(self._stride / part), 1), count)
-        for number in range(taken):
-            moved = moved + self._runge_kutta(time + number * part, part, moved)
-        self._equation.check(self._density)
+        for now in (time + number * part for number in range(taken)):
+            self._crowd.expect(now, part, moved)
+            moved = moved + super().step(self.values(), now, part)
         return moved, stop if taken == count else time + taken * part
 
-    def _runge_kutta(self, time: float, dt: float, unbooked: np.ndarray) -> np.ndarray:
-        equation, density = self._equation, self._density
-        start, flows = density.copy(), np.zeros(len(unbooked))
-        waiting, wanted = equation.waiting(time), equation.outside(time + dt, unbooked) / dt
-        for weight, _ in self._stages:
-            if self._steers_each_stage:
-                equation.steer()
-                equation.require_safe(dt)
-            flows += equation.move_with(waiting, wanted, density, dt, start, weight)
-            flows *= weight
-        return dt * flows
+    def _prepare(self, stage: int, dt: float) -> None:
+        if self._steers_each_stage:
+            self._crowd.steer()
+            self._require_safe(dt)
 
     def _next_event(self, time: float) -> float:
         return self._events[bisect.bisect_right(self._events, time)]

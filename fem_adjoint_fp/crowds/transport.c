@@ -137,14 +137,10 @@ void find_outflows(const Geometry *g, const double *states, const Table *law, lo
     }
 }
 
-/* An Euler step in place, of which `weight` of the departure from `start` is kept. */
-void blend(long n, const double *mass, const double *inflow, const double *start, double weight,
-           double dt, double *density) {
+void euler(long n, const double *mass, const double *inflow, const double *density, double dt,
+           double *out) {
 #pragma omp simd
-    EACH(i, n) {
-        double end = density[i] + dt / mass[i] * inflow[i];
-        density[i] = weight == 1 ? end : start[i] + weight * (end - start[i]);
-    }
+    EACH(i, n) out[i] = density[i] + dt / mass[i] * inflow[i];
 }
 
 long count_outside(long n, const double *density, double max_density) {

@@ -32,7 +32,7 @@ class Transport:
         self._find_slopes = bound("find_slopes", record, states)
         self._find_fluxes = bound("find_fluxes", record, rates, states, self.fluxes, inflow)
         self._find_outflows = bound("find_outflows", record, states)
-        self._blend = bound("blend", owned, geometry.masses, inflow)
+        self._euler = bound("euler", owned, geometry.masses, inflow)
 
     def steer(self, u: np.ndarray, tip: float) -> None:
         """Take the jump rates downhill in `u`, for a |p| that is round below `tip`."""
@@ -60,6 +60,6 @@ class Transport:
         self._find_outflows(table, len(flows), vertices, widths, flows)
         return flows
 
-    def move(self, density: np.ndarray, dt: float, start: np.ndarray, weight: float) -> None:
-        """Step in place by the array of `inflow`, and keep `weight` of the way from `start`."""
-        self._blend(start, weight, dt, density)
+    def euler(self, density: np.ndarray, dt: float, out: np.ndarray) -> None:
+        """A step by the array of the last `inflow`."""
+        self._euler(density, dt, out)

@@ -21,6 +21,7 @@ SSP_RK2: Stages = [(1, 1), (1 / 2, 1)]
 SSP_RK3: Stages = [(1, 1), (1 / 4, 1 / 2), (2 / 3, 1)]
 # Central fluxes need three stages: with two they grow.
 BY_ORDER = {1: EULER, 2: SSP_RK3}
+ROUNDED = 1 + 1e-14  # A step that exceeds the safe one by rounding alone is safe.
 
 
 class RungeKutta(Integrator):
@@ -38,15 +39,7 @@ class RungeKutta(Integrator):
     def _through(self, stages: Stages, starts: list[np.ndarray], time: float, dt: float) -> Any:
         equations, entered = self.equations, 0.0
         for number, (weight, fraction) in enumerate(stages):
-            for equation in equations:
-                equation.refresh()
-                if number == 0:
-                    equation.begin_step()
-            if dt > (1 + 1e-14) * min(equation.safe_step for equation in equations):
-                limit = min(equation.safe_step * equation.most_parts for equation in equations)
-                if dt > (1 + 1e-14) * limit:
-                    raise StepTooLarge(dt, limit)
-                raise NotContracting("the stable step has collapsed")
+            self._prepare(number, dt)
             if self.before_stage is not None:
                 self.before_stage()
             in_place = len(equations) == 1 and number == 0  # no other equation reads the field
@@ -69,6 +62,18 @@ class RungeKutta(Integrator):
                     entered = equation.close_loops(values, entered)
                 equation.check(values)
         return entered
+
+    def _prepare(self, stage: int, dt: float) -> None:
+        """Let the equations follow the state, and raise unless an Euler step `dt` is safe."""
+        for equation in self.equations:
+            equation.refresh()
+            if stage == 0:
+                equation.begin_step()
+        if dt > ROUNDED * min(equation.safe_step for equation in self.equations):
+            limit = min(equation.safe_step * equation.most_parts for equation in self.equations)
+            if dt > ROUNDED * limit:
+                raise StepTooLarge(dt, limit)
+            raise NotContracting("the stable step has collapsed")
 
 
 class ControlledRungeKutta(RungeKutta):

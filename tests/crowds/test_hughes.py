@@ -18,9 +18,11 @@ from firedrake import (
     Mesh,
     PeriodicRectangleMesh,
     RectangleMesh,
+    TestFunction,
     VectorFunctionSpace,
     assemble,
     conditional,
+    ds,
     exp,
     sqrt,
 )
@@ -46,7 +48,8 @@ from ufl import And, Not, Or, atan, cos, ln, max_value, min_value, ne, sin, tanh
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.crowds.sampled_formula import interpolated, sample
-from fem_adjoint_fp.meshing import mesh_from_geo
+from fem_adjoint_fp.crowds.speed_law import SpeedLaw
+from fem_adjoint_fp.meshing import boundary_ids, mesh_from_geo
 
 ROOM_MASSES = {0.5: 0.506, 1: 0.460, 2: 0.352, 3: 0.217}
 ROOM_EMPTYING_TIME = 4.53
@@ -213,6 +216,30 @@ def test_the_step_is_the_assembled_adjoint_of_the_generator(order):
     crowd.advance(dt)
     inflow = vertex_masses(V) * (crowd.rho.dat.data_ro - start) / dt
     assert np.abs(inflow + adjoint @ start)[x > 1e-9].max() < tolerance * size
+
+
+@pytest.mark.parametrize("name", UNIT_CORRIDORS)
+def test_a_default_step_is_heuns_step_of_the_assembled_form_on_any_mesh(name):
+    V, door = UNIT_CORRIDORS[name]()
+    start = np.clip(0.5 + 0.7 * np.sin(7 * points(V) + 1).prod(axis=1), 0, 1)
+    (door_ids,) = boundary_ids(V.mesh(), door).values()
+    widths = assemble(TestFunction(V) * ds(tuple(door_ids))).dat.data_ro
+    crowd = fp.Hughes(from_values(V, start), door)
+    dt = crowd.advance()
+
+    def euler(density):
+        stage, free = fp.Hughes(from_values(V, density), door), np.minimum(density, 0.5)
+        adjoint = assemble(stage.generator.fokker_planck(stage.u, stage.rho)).M.values
+        return density - dt * (adjoint @ density + widths * free * (1 - free)) / vertex_masses(V)
+
+    assert np.abs(crowd.rho.dat.data_ro - start).max() > 0.01
+    assert crowd.rho.dat.data_ro == pytest.approx((start + euler(euler(start))) / 2, abs=1e-12)
+
+
+def test_the_table_that_form_and_loop_share_has_the_laws_demand_and_supply():
+    law, rho = SpeedLaw(lambda rho: 1 - rho, 1, interval(4)), np.linspace(0, 1, 101)
+    for found, at in [(law.demand, np.minimum(rho, 0.5)), (law.supply, np.maximum(rho, 0.5))]:
+        assert found(rho) == pytest.approx(at * (1 - at), abs=1e-15)
 
 
 @pytest.mark.parametrize("name", UNIT_CORRIDORS)

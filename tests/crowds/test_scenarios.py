@@ -208,7 +208,8 @@ def test_a_step_is_the_assembled_adjoint_of_the_generator_acting_on_those_who_wa
     start, waiting = crowd.rho.dat.data_ro.copy(), equation.waiting(crowd.time)
     form = equation.generator.fokker_planck(equation.finite_travel_time(), crowd.rho)
     adjoint, end = assemble(form).M.values, start.copy()
-    equation.move_with(waiting, np.zeros(1), end, dt, start, 1)
+    equation.expect(crowd.time, dt, np.full(equation.budget.size, np.inf))  # Nobody is let in.
+    equation.euler(start, dt, end)
     residual = equation.mass * (end - start) / dt + adjoint @ (start - waiting)
     assert waiting.any() and np.abs(np.delete(residual, equation.doors.vertices)).max() < 1e-11
 
