@@ -13,16 +13,8 @@ from mpi4py import MPI
 
 from .internals import c_library
 
-# Without contraction, the flux along an edge is exactly the opposite of that along its reverse.
-_FLAGS = (
-    "-O2",
-    "-fno-fast-math",
-    "-fno-math-errno",
-    "-fno-trapping-math",
-    "-fopenmp-simd",
-    "-ffp-contract=off",
-)
-_SMALL = 5000
+_FLAGS = "-O2", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"
+_SMALL = 5000  # Only an array this short is kept alive for the sake of its address.
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
 _ARRAYS = dict(double="f8", Lanes="f8", idx="u4", int="i4", long="i8", bool="?", uint8_t="u1")
 _INCLUDE = re.compile(r'^#include "(.+)"', re.MULTILINE)
@@ -49,7 +41,8 @@ class Loops:
 
     A pointer takes an array or a record of its type, or None. Where a function's parameters begin
     with `GRAPH`, those are filled in from `graph`. The `defines` and then the `generated` C stand
-    before the file's text.
+    before the file's text. Products and sums are fused only if it `may_fuse`, since the flux along
+    an edge would no longer be exactly the opposite of that along its reverse.
     """
 
     def __init__(
@@ -58,11 +51,13 @@ class Loops:
         comm: MPI.Comm,
         graph: tuple[Any, ...] = (),
         generated: str = "",
+        may_fuse: bool = False,
         **defines: Any,
     ) -> None:
         self._path, self._graph = path, graph
         code = "".join(f"#define {name} {value}\n" for name, value in defines.items())
-        self._library = c_library(code + _expanded(generated) + _source(path), _FLAGS, comm)
+        flags = _FLAGS if may_fuse else (*_FLAGS, "-ffp-contract=off")
+        self._library = c_library(code + _expanded(generated) + _source(path), flags, comm)
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         if name.startswith("_"):

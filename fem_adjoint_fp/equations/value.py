@@ -91,13 +91,9 @@ class ValueEquation:
         """The mean, beside the local size of u, so that a penalty elsewhere hides no error."""
         graph, reach = self.graph, 1 / self.operator.edges.relative_size / 4
         floor = _FLAT * size + max(size - self.size(self._values), 0)
-        u, (lowest, highest) = self._values, np.empty((2, len(difference)))
-        local = graph.halo.extend(u)
-        graph.passes.extremes(local, local, lowest, highest)
-        # The size that u may have within `reach` cells.
-        sizes = np.minimum(np.abs(u) + reach * np.maximum(u - lowest, highest - u) + floor, size)
-        errors = (self.mass * np.abs(difference))[~self.dirichlet] / sizes[~self.dirichlet]
-        return total(self.comm, errors) / self._volume
+        state = graph.halo.extend(self._values), self.dirichlet, self.mass, difference
+        error = graph.loops("equations/value.c").weighted_error(*state, reach, floor, size)
+        return total(self.comm, error) / self._volume
 
     def rate(self, values: np.ndarray) -> np.ndarray:
         """u' at `values`, which the field held at the last refresh; 0 where u is bound."""

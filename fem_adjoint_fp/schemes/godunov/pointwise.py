@@ -68,6 +68,7 @@ class PointwiseHamiltonian:
             generated='#include "schemes/godunov/arithmetic.h"\n'
             + program.source("double", "n_")
             + program.source("range", "r_"),
+            may_fuse=True,
             DIM=dimension,
             SPACE=size,
             DATA=len(program.data),

@@ -156,7 +156,8 @@ long limit_slopes(long count, const double *sums, const double *falls, const dou
 /* Add `factors` times the steepest slope along each axis. The radius stands in for a blocked one. */
 void add_steepest(long count, const double *plain, const double *sharp, const double *radii,
                   const double *factors, double *sums) {
-  EACH(k, DIM) EACH(i, count) {
+#pragma omp simd
+  EACH(i, count) UNROLLED(k, DIM) {
     long at = k * count + i, back = DIM * count + at;
     double ahead = most(fabs(plain[at]), fabs(sharp[at]));
     double behind = most(fabs(plain[back]), fabs(sharp[back])), radius = radii[i];

@@ -61,7 +61,11 @@ class Stencil:
             "SLIGHT": _SLIGHT,
         }
         self._loops = self._graph.loops(
-            "schemes/godunov/slopes.c", KINK=_KINK, STEEPENING=STEEPENING, **self._defines
+            "schemes/godunov/slopes.c",
+            may_fuse=True,
+            KINK=_KINK,
+            STEEPENING=STEEPENING,
+            **self._defines,
         )
         self._vectors = np.ascontiguousarray(edges.vectors)
         self._normals = Facets.exterior(edges.V).vertex_normals()
