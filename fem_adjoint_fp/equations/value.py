@@ -1,5 +1,6 @@
 """The Hamilton–Jacobi equation in space: a monotone scheme (Crandall and Lions, 1984)."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +20,10 @@ from .costs import Cost
 from .dirichlet import marked
 from .signals import Signal, signals_of
 
-_RESOLVED_GROWTH = 0.04  # the share of its size by which growth or decay may change u in a step
-_UNDERFLOW = 750  # e-foldings, after which nothing is left of a decay
-_FLAT = 1e-3  # of the largest u: the least size against which an error counts
+# Growth or decay may change u by this share in a step. Euler's step then errs by 2% an e-folding.
+_RESOLVED_GROWTH = 0.04
+_FLAT = 1e-3  # of the largest u: an error counts against no less, since u may be 0 on a region
+_SAFETY = 0.9  # The bound on the step moves between its stages.
 
 
 class ValueEquation:
@@ -52,6 +54,7 @@ class ValueEquation:
         self.follows_u = operator.reads_u or any(cost.has_slope for cost in self.costs)
         self.may_decay = discount is not None or self.follows_u
         # Parts keep the bounds of order 2, but two ordered u stay so only in the same steps.
+        # Eight are three halvings: a step that needs more was too long from its start.
         self.most_parts = 8 if order == 2 else 1
 
     @property
@@ -166,7 +169,7 @@ class ValueEquation:
 
     def stable_step(self) -> float:
         # A scheme's frozen stabilization can double the response to a change of u.
-        return self.safe_step * (0.9 if self.operator.is_exact else 0.45)
+        return _SAFETY * self.safe_step / (1 if self.operator.is_exact else 2)
 
     def preferred_step(self, implicit: bool) -> float:
         step = self._shortest(self.operator.pace()) if implicit else self.stable_step()
@@ -180,8 +183,8 @@ class ValueEquation:
         size = largest(self.comm, np.abs(values))
         change = np.abs(self.rate(values)) / size if size > 0 else np.inf
         growth = self._shortest(np.minimum(np.abs(self.decay), change))
-        if horizon < np.inf and smallest(self.comm, self.decay) * horizon > _UNDERFLOW:
-            return np.inf
+        if horizon < np.inf and math.exp(-max(smallest(self.comm, self.decay), 0) * horizon) == 0:
+            return np.inf  # Nothing is left of the start.
         return _RESOLVED_GROWTH * growth
 
     def _shortest(self, frequency: np.ndarray) -> float:

@@ -25,7 +25,9 @@ from .speeds import Speeds
 from .stencil import STEEPENING, Stencil, any_by_vertex, by_vertex
 from .transpose import Choices, Transpose
 
-_RESOLVED_WAVES = 0.1  # the share by which D_pH may vary across a vertex at the full second order
+# The share by which D_pH may vary across a vertex at the full second order. It is O(h) where u is
+# smooth and O(1) at a kink, so any share well between those parts them.
+_RESOLVED_WAVES = 0.1
 
 
 class Godunov(ValueOperator):
@@ -35,7 +37,7 @@ class Godunov(ValueOperator):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._graph = self.edges.graph
+        self._graph, self._values = self.edges.graph, self.u.dat.data_ro  # u keeps its array.
         self._loops = self._graph.loops("schemes/godunov/value_operator.c")
         self._stencil = stencil = Stencil(problem)
         self._hamiltonian = PointwiseHamiltonian(problem, stencil.frames)
@@ -51,9 +53,8 @@ class Godunov(ValueOperator):
         if self.edges.dimension == 1:
             sums = stencil.sums[:, 0]
             cells = np.divide(1, sums, out=np.zeros_like(sums), where=sums > 0)
-            self._shares = cells / np.maximum(
-                cells.sum(axis=1, keepdims=True), np.finfo(float).tiny
-            )
+            totals = cells.sum(axis=1, keepdims=True)
+            self._shares = cells / np.where(totals > 0, totals, 1)
         self.is_exact = not self.reads_u
         self._ray_rates = stencil.sums.max(axis=2)
         self._sharp, self._limited = (self._hamiltonian.extrema(stencil.sharp) for _ in range(2))
@@ -70,11 +71,8 @@ class Godunov(ValueOperator):
             self.stranded = values == -np.inf
             values[self.stranded] = self._speeds[self.stranded] = 0
         if anywhere(self.edges.comm, not is_finite and ~np.isfinite(values)):
-            raise (
-                Stranded()
-                if anywhere(self.edges.comm, values == -np.inf)
-                else UndefinedHamiltonian()
-            )
+            is_stranded = anywhere(self.edges.comm, values == -np.inf)
+            raise Stranded() if is_stranded else UndefinedHamiltonian()
         return values
 
     def at_rest(self) -> np.ndarray:
@@ -108,9 +106,8 @@ class Godunov(ValueOperator):
         drift[np.isnan(drift)] = np.inf
         if self._diffusion is None:
             return drift
-        return np.maximum(
-            drift, self._diffusion.frequency / max(1 / self.edges.relative_size / 8, 1)
-        )
+        # The noise's share is that of `Operator.resolving_rates`, so u and a density step alike.
+        return np.maximum(drift, self._diffusion.frequency * min(8 * self.edges.relative_size, 1))
 
     def noise_rates(self) -> np.ndarray | None:
         return None if self._diffusion is None else self._diffusion.monotone
@@ -214,9 +211,7 @@ class Godunov(ValueOperator):
             net = np.zeros_like(rest) if cost is None else cost - rest
             net = np.where(self._free & np.isfinite(rest), net, np.nan)
             local, (lowest, highest) = graph.halo.extend(net), np.empty((2, len(net)))
-            graph.passes.extremes(
-                local, local, lowest, highest
-            )  # It passes over a neighbour's NaN.
+            graph.passes.extremes(local, local, lowest, highest)  # It skips a neighbour's NaN.
             self._spread_of = cost, rest
             self._net_costs = np.fmax(net - lowest, 0), np.fmax(highest - net, 0)
         return self._net_costs
@@ -267,11 +262,6 @@ class Godunov(ValueOperator):
                 central = gradients[..., None] * [-1, 1] * self._shares[:, None]
                 speeds += np.asarray(self._choices.central)[:, None, None] * (central - speeds)
         return speeds
-
-    @cached_property
-    def _values(self) -> np.ndarray:
-        """A Function keeps its array, and is slow to hand it out."""
-        return self.u.dat.data_ro
 
     @cached_property
     def _plain(self) -> Extrema:
