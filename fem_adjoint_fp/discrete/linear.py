@@ -12,27 +12,21 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
 from .edges import Edges
+from .krylov import MOST_ITERATIONS, RESTART
 from .matrices import graph_matrix
 from .parallel import anywhere, total
 
 # In 3-D the fill of a factorization outgrows its worth at about this many vertices.
 _LARGEST_DIRECT_3D = 30_000
-_ITERATIVE = {
-    "ksp_type": "bcgs",
-    "ksp_rtol": 1e-13,
-    "ksp_max_it": 5000,
-    "pc_type": "bjacobi",
-    "sub_pc_type": "ilu",
-}
+_ITERATIVE = {"ksp_type": "bcgs", "ksp_rtol": 1e-13, "pc_type": "bjacobi", "sub_pc_type": "ilu"}
 # On a nearly singular matrix, PETSc's GMRES loses its orthogonality, and stalls at each restart.
 _PATIENT_GMRES = {
-    "ksp_gmres_restart": 100,
+    "ksp_gmres_restart": RESTART,
     "ksp_orthogonalization_cgs_refinement_type": "refine_always",
 }
-# Of the right-hand side, and of the terms of the product, whose rounding no solver escapes.
-_RESIDUAL, _ROUNDING = 1e-10, 32 * float(np.finfo(float).eps)
-_UNDERFLOW = float(np.finfo(float).tiny) / _ROUNDING
-_MOST_REFINEMENTS = 60
+_RESIDUAL = 1e-10  # of the right-hand side
+ROUNDING = 32 * float(np.finfo(float).eps)  # of the terms of a row, which has up to about as many
+_UNDERFLOW = float(np.finfo(float).tiny) / ROUNDING
 # Options that leave an LU factorization exact.
 _CHOICES = {"ksp_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type"}
 _CURE = 'try solver_parameters={"pc_type": "lu"}, or in a run a smaller step'
@@ -105,6 +99,7 @@ class EdgeMatrix:
         self._graph = edges.graph
         self.mat = graph_matrix(edges.graph)
         self.form = AssembledMatrix((TestFunction(edges.V), TrialFunction(edges.V)), self.mat)
+        self.set(edges.mass, np.zeros(edges.graph.size))
 
     def set(
         self, diagonal: np.ndarray, entries: np.ndarray, dirichlet: np.ndarray | None = None
@@ -131,7 +126,6 @@ class EdgeSolver(EdgeMatrix):
         pivoting: bool = False,
     ) -> None:
         super().__init__(edges)
-        self.set(edges.mass, np.zeros(edges.graph.size))
         defaults = default_parameters(edges, nearly_singular, pivoting)
         given = options.given()
         if nearly_singular and given.get("pc_type", "lu") != "lu":
@@ -168,7 +162,7 @@ class EdgeSolver(EdgeMatrix):
             return solution
         by_rows = (tails or self._nearly_singular) and not is_exact
         sizes: list[float] = []
-        while len(sizes) < _MOST_REFINEMENTS:
+        while len(sizes) < MOST_ITERATIONS:
             if by_rows:
                 self._settle_lone_rows(right, solution, transposed)
             defect = self._defect(right, solution, transposed, by_rows, is_direct)
@@ -222,13 +216,13 @@ class EdgeSolver(EdgeMatrix):
         sizes = np.abs(defect)
         if not by_rows:
             missed, given = total(self._comm, sizes), total(self._comm, np.abs(right))
-            allowed = (_ROUNDING if direct else _RESIDUAL) * given
+            allowed = (ROUNDING if direct else _RESIDUAL) * given
             if missed <= allowed:
                 return None
         if self._sizes is None:
             self._sizes = self._absolute()
         terms = self._times(self._sizes, np.abs(solution), transposed) + np.abs(right)
-        rounding = _ROUNDING * terms + _UNDERFLOW
+        rounding = ROUNDING * terms + _UNDERFLOW
         if not by_rows:
             return None if missed <= allowed + total(self._comm, rounding) else defect
         if not anywhere(self._comm, ~(sizes <= rounding)):

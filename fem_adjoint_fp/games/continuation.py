@@ -6,16 +6,15 @@ import numpy as np
 
 from ..discrete.linear import SolverOptions
 from ..errors import StepError
+from ..stepping.newton import Unsettled
 from .game import Game
-from .newton import Newton
+from .residual import GameResidual
 
 _FIRST_SPREAD = 0.3  # the first viscosity, in units of length² / duration
 _LEAST_SPREAD = 3e-4  # below this, the way to no viscosity at all is one step
 _GREATEST_SPREAD = 1e9
 _FACTOR = 4.0
-_LEAST_FACTOR = 1.02
 _ON_THE_WAY = 0.02  # the residual at which a more viscous game is a good enough start
-_PATIENCE = 6  # iterations in which the residual must halve
 
 
 class Continuation:
@@ -46,8 +45,10 @@ class Continuation:
             state, is_solved = self._attempt(None, viscosity)
 
         last, factor = state, _FACTOR if is_solved else 1.0
-        while viscosity > self._least and factor > _LEAST_FACTOR and not self._is_spent:
-            lower = viscosity / factor if viscosity > factor**1.25 * self._least else self._least
+        # A smaller change would be lost in the residual that is left on the way.
+        while viscosity > self._least and factor > 1 + _ON_THE_WAY and not self._is_spent:
+            steps = round(np.log(viscosity / self._least) / np.log(factor))  # equal ones
+            lower = self._least * (viscosity / self._least) ** (1 - 1 / max(steps, 1))
             last, is_solved = self._attempt(state, lower)
             if is_solved:
                 state, viscosity = last, lower
@@ -89,8 +90,7 @@ class Continuation:
         state = game.adopted(state)
         game.rescale(state)
         if viscosity > self._least:
-            state = self._iterate(state, _ON_THE_WAY)
-            return state, self.residuals[-1] <= _ON_THE_WAY
+            return self._iterate(state, _ON_THE_WAY)
         return self._finish(state)
 
     def _start(self, viscosity: float) -> np.ndarray:
@@ -99,25 +99,24 @@ class Continuation:
         game.share = min(viscosity / steepness, 1) if steepness else 1.0
         state = game.first_guess()
         game.rescale(state)
-        state[0] += Newton(game, self._options).policy_change(state)
+        game.linearize(state)
+        state[0] += GameResidual(game).policy_change(state)
         while game.share < 1 and not self._is_spent:
             game.rescale(state)
-            state = self._iterate(state, 5 * _ON_THE_WAY)
+            state = self._iterate(state, _ON_THE_WAY)[0]
             game.share = min(_FACTOR * game.share, 1)
         game.share = 1.0
         return state
 
     def _finish(self, state: np.ndarray) -> tuple[np.ndarray, bool]:
         """Making the mass exact moves the density a little, and may take one more iteration."""
-        target = self._tolerance
         while True:
-            state = self._iterate(state, target)
-            if not self.residuals[-1] <= self._tolerance:
+            state, is_solved = self._iterate(state, self._tolerance)
+            if not is_solved:
                 return state, False
             state = self._conserving(state)
             if self.residuals[-1] <= self._tolerance or self._is_spent:
                 return state, self.residuals[-1] <= self._tolerance
-            target /= 30
 
     def _conserving(self, state: np.ndarray) -> np.ndarray:
         state = self._game.conserving(state)
@@ -127,15 +126,18 @@ class Continuation:
             self.residuals[-1] = np.inf
         return state
 
-    def _iterate(self, state: np.ndarray, target: float) -> np.ndarray:
-        def is_done(residuals: list[float]) -> bool:
+    def _iterate(self, state: np.ndarray, target: float) -> tuple[np.ndarray, bool]:
+        def is_solved(residuals: list[float]) -> bool:
             if len(residuals) > 1 or not self.residuals:
                 self.residuals.append(residuals[-1])
                 self._show(len(self.residuals) - 1, residuals[-1])
-            is_slow = min(residuals) > min(residuals[:-_PATIENCE], default=np.inf) / 2
-            return residuals[-1] <= target or is_slow or self._is_spent
+            if residuals[-1] <= target:
+                self.residuals[-1] = residuals[-1]
+            return residuals[-1] <= target
 
-        newton = Newton(self._game, self._options)
-        state = newton.solve(state, is_done)
-        self.residuals[-1] = self._game.norm(newton.defect(state))
-        return state
+        left = self._max_iterations - len(self.residuals[1:])
+        try:
+            return GameResidual(self._game).solve(state, is_solved, self._options, left), True
+        except Unsettled as failure:
+            self.residuals[-1:] = failure.residuals[-1:] or [np.inf]
+            return failure.last, False

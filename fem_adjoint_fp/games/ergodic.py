@@ -1,13 +1,12 @@
 """The game A(u) + λ = g(ρ), A'(u)* ρ = 0, with ∫u = 0 and ∫ρ = 1 (Lasry and Lions, 2007)."""
 
 import numpy as np
-from firedrake.petsc import PETSc
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS
 
-from ..discrete.graph import Graph
+from ..discrete.krylov import Krylov, gmres
 from ..discrete.matrices import pattern, sparse_matrix
 from ..discrete.parallel import largest, smallest
 from .game import Game
-from .krylov import gmres
 from .system import GameSystem
 
 # The equations without their integrals are singular. The factorized ones discount the future at
@@ -22,7 +21,13 @@ class Ergodic(Game):
 
     def __init__(self, system: GameSystem) -> None:
         super().__init__(system)
-        self._blocks = _Blocks(system.graph)
+        # The unknowns alternate: u, then ρ. The blocks are in the order of `_factorize`.
+        owned = np.arange(system.graph.numbering.owned) + system.graph.numbering.start
+        starts, ends = (2 * vertices for vertices in pattern(system.graph))
+        rows = np.concatenate([starts, starts + 1, starts + 1, 2 * owned])
+        columns = np.concatenate([ends, ends, ends + 1, 2 * owned + 1])
+        matrix = sparse_matrix(self.comm, 2 * len(owned), rows, columns)
+        self._factors = Krylov(matrix, dict(DEFAULT_KSP_PARAMETERS))  # an LU that pivots
 
     def first_guess(self) -> np.ndarray:
         state = np.zeros((2, 1, len(self.system.mass)))
@@ -74,7 +79,7 @@ class Ergodic(Game):
         return beyond * self.duration / self.scales[0].max()
 
     def destroy(self) -> None:
-        self._blocks.destroy()
+        self._factors.close()
 
     def _visit(self, state: np.ndarray) -> GameSystem:
         self.system.visit(0, state[0, 0], state[1, 0])
@@ -92,7 +97,7 @@ class Ergodic(Game):
 
         def discounted(weighted: np.ndarray) -> np.ndarray:
             right = (weighted / self.weights)[:, 0] * mass / self.duration
-            return self._blocks.solve(right)[:, None]
+            return self._factors.solve(right.T).T[:, None]
 
         def effect(weighted: np.ndarray) -> np.ndarray:
             change = discounted(weighted)
@@ -104,12 +109,13 @@ class Ergodic(Game):
                 density += graph.weighted_drop(jacobian.drift_weights, u) / mass
             return self.weights * self._joined(value, density, change)
 
-        return discounted(gmres(self.comm, effect, self.weights * defect, tolerance))
+        return discounted(gmres(self.comm, effect, self.weights * defect, atol=tolerance)[0])
 
     def _factorize(self, coupled: bool) -> None:
+        """The diagonal and the edges of the blocks (u, u), (ρ, u) and (ρ, ρ), then (u, ρ)."""
         jacobian, graph, mass = self._jacobian, self.system.graph, self.system.mass
         discount = _DISCOUNT / self.duration * mass
-        self._blocks.set(
+        parts = (
             discount + jacobian.value_rates.leaving,
             -jacobian.value_rates.outgoing,
             coupled * graph.row_sums(jacobian.drift_weights),
@@ -118,37 +124,5 @@ class Ergodic(Game):
             -jacobian.density_rates.incoming,
             coupled * -mass * jacobian.pressure,
         )
+        self._factors.matrix.setValuesCOO(np.concatenate(parts))
         self._factorized = coupled
-
-
-class _Blocks:
-    """A factorized matrix on (u, ρ), whose block of u and ρ is diagonal."""
-
-    def __init__(self, graph: Graph) -> None:
-        owned = np.arange(graph.numbering.owned) + graph.numbering.start
-        starts, ends = (2 * vertices for vertices in pattern(graph))
-        rows = np.concatenate([starts, starts + 1, starts + 1, 2 * owned])
-        columns = np.concatenate([ends, ends, ends + 1, 2 * owned + 1])
-        self._matrix = sparse_matrix(graph.comm, 2 * len(owned), rows, columns)
-        self._solution, self._right = self._matrix.createVecs()
-        self._solver = PETSc.KSP().create(graph.comm)
-        self._solver.setOperators(self._matrix)
-        self._solver.setType("preonly")
-        factors = self._solver.getPC()
-        factors.setType("lu")
-        factors.setFactorSolverType("mumps")
-        factors.setFactorSetUpSolverType()
-        factors.getFactorMatrix().setMumpsIcntl(14, 200)  # room for pivots, in per cent
-
-    def set(self, *parts: np.ndarray) -> None:
-        """The diagonal and edges of the blocks (u, u), (ρ, u) and (ρ, ρ), then (u, ρ)."""
-        self._matrix.setValuesCOO(np.concatenate(parts))
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        self._right.array = right.T.ravel()
-        self._solver.solve(self._right, self._solution)
-        return self._solution.array_r.reshape(-1, 2).T.copy()
-
-    def destroy(self) -> None:
-        self._solver.destroy()
-        self._matrix.destroy()

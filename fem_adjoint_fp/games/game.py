@@ -10,6 +10,11 @@ import numpy as np
 from ..discrete.parallel import total
 from .system import GameSystem
 
+FORCING = 0.03  # of a Newton step's linear residual: more digits save no steps across kinks
+FAINT = (
+    1e-3  # What is smaller beside the rest is judged as if it were this large, for its rounding.
+)
+
 
 class Game(ABC):
     """Defects have the shape of a state, and `weights` make their Euclidean norm the residual."""
@@ -92,7 +97,7 @@ class Game(ABC):
 
     def variation(self, fields: np.ndarray) -> float:
         """`size` without the mean at each time. A constant counts a little, since it is rounded."""
-        return self.size(fields - self.mean(fields)[..., None]) + 1e-3 * self.size(fields)
+        return self.size(fields - self.mean(fields)[..., None]) + FAINT * self.size(fields)
 
     def _set_scales(self, values: np.ndarray, density: float, rates: np.ndarray) -> np.ndarray:
         """Returns the weights. `values` are by time, and `rates` those of the jumps, by vertex."""

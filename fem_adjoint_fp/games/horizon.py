@@ -9,13 +9,13 @@ import numpy as np
 
 from ..coefficients import Data
 from ..discrete.facets import Facets
+from ..discrete.krylov import gmres
 from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import largest, smallest
 from ..discrete.rates import Rates
 from ..equations.costs import Cost
 from ..errors import StepError
-from .game import Game
-from .krylov import gmres
+from .game import FAINT, Game
 from .memory import require_memory
 from .sweeps import Sweeps
 from .system import GameSystem
@@ -85,7 +85,7 @@ class Horizon(Game):
         # Each time has its own scale, or a steep terminal cost would hide the errors before it.
         values = np.array([self.variation(field) for field in u]) + self.duration * running
         values[-1] += self.share * self.variation(self._terminal.values())
-        self.weights = self._set_scales(values + 1e-4 * values.max(), self.size(rho), jumps)
+        self.weights = self._set_scales(values + FAINT * values.max(), self.size(rho), jumps)
         self.weights[0, :-1] *= np.sqrt(self.timeline.steps)
         self.weights[1] *= np.sqrt(self.timeline.steps)
 
@@ -127,7 +127,7 @@ class Horizon(Game):
             return costs - weights * self._cost_change(stages)
 
         right = weights * (defect[0] + self._cost_change(sweeps.forward(defect[1], none)[1]))
-        u = sweeps.backward(gmres(self.comm, unexplained, right, tolerance) / weights)
+        u = sweeps.backward(gmres(self.comm, unexplained, right, atol=tolerance)[0] / weights)
         return np.stack([u, sweeps.forward(defect[1], u)[0]])
 
     def value_correction(self, defect: np.ndarray) -> np.ndarray:

@@ -1,22 +1,25 @@
 """Solving any game to its tolerance, and writing the solution or saying why there is none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry as Space
+from tqdm import tqdm
 
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import smallest
+from ..discrete.resolution import warn_of_accuracy
 from ..equations.density import is_negative
 from ..errors import NegativeDensity
 from ..models.arguments import checked_flag, require_count, require_paths, require_positive
 from ..output import Recorder
 from ..output.files import FilePath
+from ..stepping.newton import Unsettled, recent
 from .continuation import Continuation
-from .exploitability import exploitability
 from .game import Game
-from .progress import iteration_counter
+from .residual import exploitability
 from .solutions import GameNotSolved, Solution
 
 S = TypeVar("S", bound=Solution)
@@ -55,7 +58,7 @@ class Run:
     def solve(self, game: Game, build: Callable[[np.ndarray, list[float], float], S]) -> S:
         try:
             # A trial step may overflow, and is then refused for its residual.
-            with iteration_counter(game.comm, self._tolerance) as show, np.errstate(all="ignore"):
+            with self._progress(game) as show, np.errstate(all="ignore"):
                 path = Continuation(
                     game, self._options, self._tolerance, self._max_iterations, show
                 )
@@ -64,8 +67,7 @@ class Run:
                 if overshoot > 0 and game.make_monotone():
                     state = path.polished(state)
                     overshoot = self._overshoot(game, path, state)
-                gain = exploitability(game, state) if path.residuals[-1] < np.inf else np.nan
-                solution = build(state, path.residuals, gain)
+                solution = build(state, path.residuals, self._gain(game, path, state))
         finally:
             game.destroy()
         if is_negative(lowest := smallest(game.comm, state[1]), 0):
@@ -82,6 +84,24 @@ class Run:
             solution.write(self._output, self._overwrite)
         return solution
 
+    @contextmanager
+    def _progress(self, game: Game) -> Iterator[Callable[[int, float], None]]:
+        """Yield a function that shows an iteration's residual, on rank 0 and only on a terminal."""
+        hidden = None if game.comm.rank == 0 else True  # None: unless on a terminal
+        with tqdm(bar_format="{desc} [{elapsed}]", disable=hidden, leave=False) as line:
+            yield lambda iteration, residual: line.set_description_str(
+                f"iteration {iteration}: residual {residual:.1e}, to reach {self._tolerance:.1e}"
+            )
+
+    def _gain(self, game: Game, path: Continuation, state: np.ndarray) -> float:
+        """NaN if no best response is found, which takes nothing from the state itself."""
+        try:
+            return exploitability(game, state) if path.residuals[-1] < np.inf else np.nan
+        except Unsettled as failure:
+            if path.residuals[-1] <= self._tolerance:
+                warn_of_accuracy(f"the game is solved, but its exploitability is NaN: {failure}")
+            return np.nan
+
     def _overshoot(self, game: Game, path: Continuation, state: np.ndarray) -> float:
         """That of a solved game, beyond what the tolerance explains at a single vertex."""
         if not path.residuals[-1] <= self._tolerance:
@@ -95,8 +115,8 @@ class Run:
         else:
             cure = "no step lowers it; check that H is convex, smooth in p and finite at rho = 0"
         return (
-            f"the game is not solved: after {solution.iterations} iterations the residual is "
-            f"{solution.residuals[-1]:.2g}, above the tolerance {self._tolerance:g}; {cure}, or "
+            f"the game is not solved: after {solution.iterations} iterations "
+            f"{recent(solution.residuals)}, above the tolerance {self._tolerance:g}; {cure}, or "
             "try more viscosity, a shorter horizon or a coupling that rises with rho. The error "
             "holds the history in .residuals and the last iterate in .solution"
         )

@@ -3,19 +3,20 @@
 from functools import cached_property
 
 import numpy as np
-from firedrake import ConvergenceError
-from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
+from ..discrete.krylov import gmres
 from ..discrete.linear import EdgeSolver, SolverOptions
-from ..discrete.matrices import Shell
 from ..discrete.parallel import largest
 from ..discrete.sensitivity import Sensitivity
 from ..equations.value import ValueEquation
+from ..stepping.newton import Unsettled
+from ..stepping.value_residual import policy_matrix
 from .boundary import BoundaryValues
 
 _TOUCHING = 1e-8  # the share of u within which Newton's method leaves it of an obstacle
-_TOLERANCE, _ENOUGH, _MOST_ITERATIONS = 1e-8, 1e-4, 600
+# GMRES aims for the first. Where it stalls, the second is still far below the scheme's own error.
+_TOLERANCE, _ENOUGH = 1e-8, 1e-4
 
 
 class ValueTranspose:
@@ -56,9 +57,8 @@ class ValueTranspose:
         self, cotangent: np.ndarray, weight: float, is_bound: np.ndarray, trial: Sensitivity
     ) -> np.ndarray:
         """By GMRES, with the first-order scheme's matrix as its preconditioner."""
-        equation, graph, comm = self.equation, self.equation.graph, self.equation.comm
-        rates = equation.operator.rates() / graph.at_start(equation.mass)
-        diagonal = weight + np.maximum(equation.decay, 0) + graph.row_sums(rates)
+        equation, comm = self.equation, self.equation.comm
+        diagonal, rates = policy_matrix(equation, weight)
         diagonal += 1e-12 * largest(comm, diagonal)  # for vertices at which nobody moves
         self._first_order.set(np.where(is_bound, 1, diagonal), -rates, is_bound)
 
@@ -69,25 +69,14 @@ class ValueTranspose:
             paths = preconditioned(right)
             return np.where(is_bound, 0, weight * paths - equation.pull_rate(paths, trial))
 
-        matrix = Shell(action, cotangent.shape).matrix(comm)
-        solution, right = matrix.createVecs()
-        right.array[:] = np.where(is_bound, 0, cotangent)
-        ksp = PETSc.KSP().create(comm)
-        ksp.setOperators(matrix)
-        ksp.pc.setType("none")
-        ksp.setGMRESRestart(100)
-        ksp.setTolerances(_TOLERANCE, 0, max_it=_MOST_ITERATIONS)
-        ksp.solve(right, solution)
-        is_solved = ksp.getResidualNorm() <= _ENOUGH * right.norm()
-        result = preconditioned(solution.array_r.copy())
-        for item in (ksp, matrix, solution, right):
-            item.destroy()
-        if not is_solved:
-            raise ConvergenceError(
+        solution, residuals = gmres(comm, action, np.where(is_bound, 0, cotangent), _TOLERANCE)
+        if not (residuals and residuals[-1] <= _ENOUGH * residuals[0]):
+            raise Unsettled(
                 "the transposed equation of u was not solved, so there is no gradient; add some "
-                "viscosity, or take shorter steps"
+                "viscosity, or take shorter steps",
+                residuals,
             )
-        return result
+        return preconditioned(solution)
 
     @cached_property
     def _first_order(self) -> EdgeSolver:

@@ -1,9 +1,5 @@
-"""The step controller: it sizes each step, halves one that fails, and keeps the last good state.
+"""The step controller: it sizes each step, halves one that fails, and keeps the last good state."""
 
-It also marches to a steady state, by pseudo-transient continuation (Kelley and Keyes, 1998).
-"""
-
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +11,14 @@ from ..discrete.fixed_mesh import FixedMesh
 from ..equations.density import MassBudget
 from ..errors import NotContracting, StepError, StepTooLarge
 from .clock import Clock
-from .error_control import ErrorControl, Inaccurate
+from .error_control import TOLERANCE, ErrorControl, Inaccurate
 from .given import Given
 from .integrator import Equation as Equation
 from .integrator import Integrator as Integrator
 
 _MOST_STEPS = 1e10
-_SMALLEST_PART = 1e-4
+_SMALLEST_PART = 1e-4  # of a given step: more parts would look like a hang
+_SHORTEST = 1e-6  # A chosen step that fails at this share of its size has another fault.
 
 
 class _Retry(NamedTuple):
@@ -29,8 +26,6 @@ class _Retry(NamedTuple):
 
     split_by: tuple[type, ...]
     shortened_by: tuple[type, ...] = ()
-    shortest: float = 1e-6  # A step that fails at this share of its size has another fault.
-    cut: float = 2
 
 
 class Part(NamedTuple):
@@ -39,9 +34,6 @@ class Part(NamedTuple):
     time: float
     dt: float
     is_estimated: bool
-
-
-_TO_STEADY_STATE = _Retry((), (NotContracting,), float(np.finfo(float).eps))
 
 
 class StepController:
@@ -62,7 +54,7 @@ class StepController:
         integrator: Integrator,
         budget: MassBudget | None = None,
         subcycling: bool = False,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
     ) -> None:
         self.integrator, self.budget, self._subcycling = integrator, budget, subcycling
         self.equations, self.clock = integrator.equations, integrator.clock
@@ -78,7 +70,7 @@ class StepController:
         self._versions: list[int] | None = None
         self._horizon = np.inf
         # Without an estimate, the preferred step stands for the default tolerance.
-        self._uncontrolled_share = min(tolerance / 1e-3, 1) ** (1 / integrator.order_in_time)
+        self._uncontrolled_share = min(tolerance / TOLERANCE, 1) ** (1 / integrator.order_in_time)
         self.refresh()
 
     @property
@@ -116,15 +108,6 @@ class StepController:
             self._step(dt if remaining >= dt - slack else remaining, self._as_asked)
         if abs(stop - self.time) <= slack:
             self.set_time(stop)
-
-    def settle(self, dt: float, next_step: Callable[[float], float | None], most: int) -> bool:
-        """Step until `next_step`, given the size of the last step, returns None; say if it has."""
-        retry = _TO_STEADY_STATE._replace(cut=30)  # The first step may be far too long.
-        for _ in range(most):
-            if (step := next_step(self._step(dt, retry))) is None:
-                return True
-            dt, retry = step, _TO_STEADY_STATE
-        return False
 
     def resume(self, stored: dict[str, Any] | None) -> None:
         """Go on choosing steps as a saved model would have."""
@@ -178,7 +161,7 @@ class StepController:
                 mass = (control or self.integrator).step(starts, time + done * dt, part * dt)
                 # The next step needs this anyway, and it shows a state that has left its domain.
                 self._arrive(time + (done + part) * dt)
-                if retry is self._chosen and part > 2 * retry.shortest:
+                if retry is self._chosen and part > 2 * _SHORTEST:
                     self._require_resolved(part * dt)
                 entered.append(mass)
                 parts.append(Part(time + done * dt, part * dt, control is not None))
@@ -192,16 +175,15 @@ class StepController:
                     part = min(part, end - done)
             except BaseException as error:
                 splits = isinstance(error, retry.split_by) and part >= _SMALLEST_PART
-                shortens = isinstance(error, retry.shortened_by) and part > retry.shortest
+                shortens = isinstance(error, retry.shortened_by) and part > _SHORTEST
                 if isinstance(error, Inaccurate):
                     shortens = part * dt > 1e-14 * abs(time) and part > 1e-30
                 if not (splits or shortens):
                     self._restore(first, time)
-                    if retry in (self._as_asked, self._chosen):
-                        _date(error, time)
+                    _date(error, time)
                     raise
                 self._restore(starts, time + done * dt)
-                part /= error.cut if isinstance(error, Inaccurate) else retry.cut
+                part /= error.cut if isinstance(error, Inaccurate) else 2
                 end = end if splits else done + part
         if control is not None:
             control.accept(end * dt)

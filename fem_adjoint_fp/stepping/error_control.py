@@ -11,6 +11,7 @@ from ..errors import StepError
 from .integrator import Integrator
 from .timetable import SHORTEST_PULSE, Scanner, Timetable
 
+TOLERANCE = 1e-3  # the default: below the error in space on most meshes
 # A step may spend 1/(n + 3) of the budget, or its share of the run's time if that is more. The
 # first lets a brief start be resolved in a long run, and adds up to only a logarithm. Where steps
 # grow, the solution is getting smoother and its old errors fade, so n counts those steps less.

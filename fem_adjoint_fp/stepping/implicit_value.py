@@ -14,7 +14,7 @@ from ..equations.value import ValueEquation
 from ..errors import NotContracting
 from .implicit_density import SDIRK_DIAGONAL
 from .integrator import Integrator
-from .value_newton import ValueNewton
+from .value_residual import ValueResidual
 
 
 class ImplicitValue(Integrator):
@@ -22,8 +22,8 @@ class ImplicitValue(Integrator):
 
     def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
-        self._newton = ValueNewton(equation, options)
-        self.solver, self._order = self._newton.solver, equation.order
+        self._residual = ValueResidual(equation, options)
+        self.solver, self._order = self._residual.solver, equation.order
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
         if self._equation.order == 2:
@@ -64,12 +64,12 @@ class ImplicitValue(Integrator):
         values = self._equation.field.dat
         guess = values.data_ro.copy()
         try:
-            self._newton.solve(known, 1 / dt, order)
+            self._residual.solve(known, 1 / dt, order)
         except NotContracting:
             if order == 1:
                 raise
             # The monotone solution is the easier one to find, and a good start for the other.
             values.data_wo[:] = guess
-            self._newton.solve(known, 1 / dt, 1)
-            self._newton.solve(known, 1 / dt, 2)
+            self._residual.solve(known, 1 / dt, 1)
+            self._residual.solve(known, 1 / dt, 2)
         return values.data_ro.copy()

@@ -1,36 +1,42 @@
 """The steady state of a value function, from a cold start and also without a discount."""
 
+from bisect import bisect_left
+from functools import cached_property
+
 import numpy as np
 import ufl
-from firedrake import Constant, ConvergenceError, TestFunction, TrialFunction
+from firedrake import TestFunction, TrialFunction
 
+from ..discrete.krylov import MOST_ITERATIONS
 from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..equations.value import ValueEquation
-from ..errors import NotContracting, StepError, Stranded, UndefinedHamiltonian
-from .controller import StepController
-from .integrator import Integrator
-from .value_newton import ValueNewton
+from ..errors import StepError, Stranded, UndefinedHamiltonian
+from .newton import Unsettled
+from .value_residual import ValueResidual, policy_matrix
 
-_MAX_STEPS = 100
 _NEGLIGIBLE_CHANCE = 1e-6  # which the tolerance of two solves may account for
 _SLACK = 1e-3  # far below the error of the scheme at a kink
 # Without a discount this one stands in, per time that a crossing of the domain takes.
 _VANISHING_DISCOUNT = 1e-7
+_LONG = 30  # crossings, after which a step in pseudo-time is as good as an endless one
+_OCTAVES = 48  # No unit is assumed, so a first guess tries slopes from 2⁻⁴⁸ to 2⁴⁸.
+# The prices of giving up lie this far above all costs, in their range. Higher ones blur the edge
+# of the infinite region, and two that are close have the same paths give up.
+_MARKUPS = np.array([0.25, 0.3])
 
 
-class SteadyValue(Integrator):
+class SteadyValue:
     """Newton's method, and backward Euler steps toward the steady state where that fails."""
 
     def __init__(self, equation: ValueEquation, options: SolverOptions) -> None:
-        self._equation, self.equations, self.clock = equation, [equation], Constant(0.0)
-        self._newton, self._comm = ValueNewton(equation, options, _SLACK), equation.comm
-        self._values = equation.field.dat
+        self._equation, self._comm, self._values = equation, equation.comm, equation.field.dat
+        self._residual = ValueResidual(equation, options, _SLACK)
 
     def solve(self, has_guess: bool) -> None:
         """Leave the solution in the equation's field."""
         equation, order = self._equation, self._equation.order
-        self._newton.obstacle = None
+        self._residual.obstacle = None
         equation.order, equation.operator.stranded = 1, np.zeros_like(equation.dirichlet)
         if not has_guess:
             self._guess()
@@ -52,38 +58,51 @@ class SteadyValue(Integrator):
         if anywhere(self._comm, equation.operator.stranded & np.isfinite(self._values.data_ro)):
             raise Stranded()
 
-    def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:
-        weight = self._weight + (1 / dt if dt < self._endless else 0)
-        known = self._anchor + (1 - self._weight / (weight or 1)) * (starts[0] - self._anchor)
-        self._newton.solve(known, weight, self._equation.order)
-        return 0.0
-
-    @property
-    def _endless(self) -> float:
-        return 30 / self._crossing
-
     def _settle(self, order: int) -> None:
-        def next_step(dt: float) -> float | None:
-            return min(2 * dt, self._endless) if dt < self._endless else None
+        """Pseudo-transient continuation (Kelley and Keyes, 1998), from an endless step."""
+        self._equation.order, steps, crossings = order, 0, float(_LONG)
+        while True:
+            start = self._values.data_ro.copy()
+            weight = self._weight + (self._crossing / crossings if crossings < _LONG else 0)
+            known = self._anchor + (1 - self._weight / (weight or 1)) * (start - self._anchor)
+            try:
+                self._residual.solve(known, weight, order)
+            except Unsettled as failure:
+                self._values.data_wo[:] = start
+                crossings /= 2 if steps else _LONG  # The first step may be far too long.
+                last = failure
+            else:
+                if crossings >= _LONG:
+                    return self._equation.refresh()
+                steps, crossings = steps + 1, min(2 * crossings, _LONG)
+            if steps >= MOST_ITERATIONS or crossings < np.finfo(float).eps:
+                last.args = (
+                    f"the stationary equation was not solved, after {steps} steps toward it: "
+                    f"{last}; try a guess, order=1, some viscosity, or a larger discount",
+                )
+                raise last
 
-        self._equation.order = order
-        try:
-            if not StepController(self).settle(self._endless, next_step, _MAX_STEPS):
-                raise NotContracting(f"{_MAX_STEPS} steps toward it did not settle")
-        except NotContracting as failure:
-            raise ConvergenceError(
-                f"the stationary equation was not solved: {failure}; try a guess, order=1, some "
-                "viscosity, or a larger discount"
-            ) from None
+    def _linearized(self, right: np.ndarray, bound: np.ndarray) -> np.ndarray:
+        """Solve the equation of the last policy. Where u is bound, the solution is `bound`."""
+        diagonal, rates = policy_matrix(self._equation, self._weight)
+        is_bound = self._residual.is_bound
+        self._linear.set(np.where(is_bound, 1, diagonal), -rates, is_bound)
+        return self._linear.solve(np.where(is_bound, bound, right))
+
+    @cached_property
+    def _linear(self) -> EdgeSolver:
+        operator = self._equation.operator
+        is_open = operator.problem.open is not None
+        return EdgeSolver(operator.edges, SolverOptions(), pivoting=is_open)
 
     def _solve_undiscounted(self, order: int) -> None:
         """Where no path ends, u grows as the discount vanishes. There it is infinite."""
-        equation, newton, comm = self._equation, self._newton, self._comm
+        equation, comm = self._equation, self._comm
         self._weight = _VANISHING_DISCOUNT * self._crossing
         self._settle(1)
         u, zeros = self._values.data_ro.copy(), np.zeros_like(equation.mass)
-        lost = newton.linearized(self._weight + zeros, zeros)  # the chance that a path never ends
-        growth = newton.linearized(self._weight * u, zeros)
+        lost = self._linearized(self._weight + zeros, zeros)  # the chance that a path never ends
+        growth = self._linearized(self._weight * u, zeros)
         is_endless = (lost > 0.5) & (np.abs(growth) > np.abs(u) / 2)
         if anywhere(comm, is_endless):
             self._require_separate(is_endless, u)
@@ -117,11 +136,11 @@ class SteadyValue(Integrator):
         solutions: list[np.ndarray] = []
         costs = self._cost_if_successful(lost)[~is_endless]
         highest = largest(comm, costs)
-        prices = highest + (highest - smallest(comm, costs) or 1.0) * np.array([0.25, 0.3])
+        prices = highest + (highest - smallest(comm, costs) or 1.0) * _MARKUPS
         given = np.inf if equation.obstacle is None else equation.obstacle
         self._values.data_wo[:] = np.minimum(self._values.data_ro, prices[0])
         for price, stages in zip(prices, [(1, 1, order), (order,)], strict=True):
-            self._newton.obstacle = np.minimum(given, np.full_like(lost, price))
+            self._residual.obstacle = np.minimum(given, np.full_like(lost, price))
             if solutions:  # Those who gave up do so again.
                 self._values.data[solutions[0] >= prices[0]] = price
             for stage in stages:
@@ -140,7 +159,7 @@ class SteadyValue(Integrator):
         drop = equation.graph.weighted_drop(equation.operator.rates(), u) / equation.mass
         running = drop + equation.free_rate + equation.decay * u
         success = np.maximum(1 - lost, 0)
-        return self._newton.linearized(running * success, u * success) / np.maximum(success, 0.5)
+        return self._linearized(running * success, u * success) / np.maximum(success, 0.5)
 
     def _guess(self) -> None:
         """A start at which H has a value, and from which paths head for the exits at once."""
@@ -151,32 +170,25 @@ class SteadyValue(Integrator):
             return
         self._values.data_wo[:] = 0
         equation.impose(self._values.data)
-        base, shape = (
-            smallest(self._comm, self._values.data_ro[equation.dirichlet]),
-            self._torsion(),
-        )
+        base = smallest(self._comm, self._values.data_ro[equation.dirichlet])
+        shape = self._torsion()
 
-        def excess(exponent: float) -> float:
-            """Of the running cost over A(u), with the exits' values left out."""
-            if not self._is_defined(base + 2.0**exponent * shape):
-                return -np.inf
-            return total(self._comm, equation.mass * equation.free_rate)
+        def is_too_steep(size: float) -> bool:
+            """Whether A(u) exceeds the running cost, with the exits' values left out."""
+            is_defined = self._is_defined(base + size * shape)
+            return not is_defined or not total(self._comm, equation.mass * equation.free_rate) > 0
 
-        low, high = -128.0, 128.0
-        if excess(low) > 0 > excess(high):
-            while high - low > 1:
-                middle = (low + high) / 2
-                low, high = (middle, high) if excess(middle) > 0 else (low, middle)
-        self._values.data_wo[:] = base + 2.0**low * shape * (low > -128)
+        sizes = 2.0 ** np.arange(-2 * _OCTAVES, 2 * _OCTAVES)  # a slope times a length
+        count = bisect_left(sizes, True, key=is_too_steep)
+        self._values.data_wo[:] = base + (sizes[count - 1] if 0 < count < len(sizes) else 0) * shape
 
     def _torsion(self) -> np.ndarray:
         """The mean time in which noise reaches an exit, in some unit: it falls toward them."""
         equation, edges = self._equation, self._equation.operator.edges
         laplacian = ufl.dot(ufl.grad(TrialFunction(edges.V)), ufl.grad(TestFunction(edges.V)))
         rates = np.maximum(edges.assembler(-laplacian * edges.dx)(), 0)
-        solver = EdgeSolver(edges, SolverOptions())
-        solver.set((1 + 1e-9) * edges.graph.row_sums(rates), -rates, equation.dirichlet)
-        times = solver.solve(np.where(equation.dirichlet, 0, edges.mass))
+        self._linear.set((1 + 1e-9) * edges.graph.row_sums(rates), -rates, equation.dirichlet)
+        times = self._linear.solve(np.where(equation.dirichlet, 0, edges.mass))
         return times / (largest(self._comm, times) or 1)
 
     def _guess_a_slope(self) -> None:
@@ -187,7 +199,7 @@ class SteadyValue(Integrator):
         directions = np.array([*axes, *(2 * np.array([*np.ndindex((2,) * len(axes))]) - 1)])
         best, slowest = None, np.inf
         for direction in np.unique([*directions, *-axes], axis=0):
-            for size in 16.0 ** np.arange(-12, 13):
+            for size in 2.0 ** np.arange(-_OCTAVES, _OCTAVES + 1, 4):
                 if self._is_defined(plane := size * points @ direction):
                     pace = total(self._comm, equation.mass * equation.operator.pace())
                     best, slowest = (plane, pace) if pace < slowest else (best, slowest)
