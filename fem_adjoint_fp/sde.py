@@ -80,7 +80,7 @@ def continuous(viscosity: Expr, mesh: MeshGeometry, rho: Function | None) -> Exp
         return (directed().T * inverse * (mass * inverse)).T
 
     def pull(cotangent: np.ndarray, to: Sensitivity) -> None:
-        inverse, weights = 1 / resistance(), cotangent.reshape(len(mass), -1)
+        inverse, weights = 1 / resistance(), cotangent.reshape(-1, W.block_size)
         to.pull(directed, weights * (mass * inverse**2)[:, None])
         to.pull(resistance, -2 * inverse * np.sum(weights * compute().reshape(weights.shape), 1))
 

@@ -31,10 +31,7 @@ class Loop(NamedTuple):
 
 
 class TooManyTraps(ValueError):
-    def __init__(self) -> None:
-        super().__init__(
-            f"agents are trapped in over {_MOST_PINS} separate places; raise the viscosity"
-        )
+    """The chain has more wells than can be pinned."""
 
 
 class Chain:
@@ -137,7 +134,9 @@ class Chain:
             peaks = np.sort(np.concatenate(comm.allgather(np.sort(stay[is_peak])[-count:])))
             self._outside = self._outside | is_peak & (stay >= peaks[-count:][0])
             count *= 2
-        raise TooManyTraps()
+        raise TooManyTraps(
+            f"agents are trapped in over {_MOST_PINS} separate places; raise the viscosity"
+        )
 
     def _reduce(self, killing: np.ndarray, loops: Sequence[Loop]) -> None:
         """The chain among the pins. Each loop is one more pin, which holds no mass."""
@@ -155,7 +154,8 @@ class Chain:
             values: np.ndarray, pins: np.ndarray, at: np.ndarray, more: list
         ) -> sparse.csr_array:
             wells = sparse.csr_array((values, (pins, at)), shape=(self.wells, size))
-            return sparse.vstack([wells, sparse.csr_array(np.reshape(more, (-1, size)))]).tocsr()
+            dense = np.reshape(more, (len(more), size))
+            return sparse.vstack([wells, sparse.csr_array(dense)]).tocsr()
 
         around = ends[edges], graph.rows[edges]
         self._into = rows(rates.outgoing[edges], *around, [loop.rates for loop in loops])

@@ -14,13 +14,12 @@ INLINE Flags first_lanes(long count) { return (Flags){0, 1, 2, 3} < count; }
 #ifdef __AVX__
 INLINE Lanes minimum(Lanes a, Lanes b) { return __builtin_ia32_minpd256(b, a); }
 INLINE Lanes maximum(Lanes a, Lanes b) { return __builtin_ia32_maxpd256(b, a); }
-INLINE Lanes roots(Lanes a) { return __builtin_ia32_sqrtpd256(a); }
 #else
 INLINE Lanes minimum(Lanes a, Lanes b) { return where(b < a, b, a); }
 INLINE Lanes maximum(Lanes a, Lanes b) { return where(b > a, b, a); }
-INLINE Lanes roots(Lanes a) { return (Lanes){sqrt(a[0]), sqrt(a[1]), sqrt(a[2]), sqrt(a[3])}; }
 #endif
 
+INLINE Lanes roots(Lanes a) { return (Lanes){sqrt(a[0]), sqrt(a[1]), sqrt(a[2]), sqrt(a[3])}; }
 INLINE double lowest_lane(Lanes a) { return least(least(a[0], a[2]), least(a[1], a[3])); }
 
 INLINE Lanes loaded(const double *values) {

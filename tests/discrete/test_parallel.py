@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import reference_problems as problems
 from checks import assert_same_on_two_ranks
-from firedrake import COMM_SELF, COMM_WORLD, DirichletBC
-from geometries import circle, cube, from_values, irregular_torus, points, square
+from firedrake import COMM_SELF, COMM_WORLD, DirichletBC, norm
+from geometries import circle, cube, from_values, grid, irregular_torus, points, square
 
 import fem_adjoint_fp as fp
 
@@ -98,3 +98,21 @@ def test_two_ranks_give_the_results_and_faults_of_one():
     check_reference_problems()
     check_that_a_fault_on_one_rank_is_raised_on_both()
     check_firedrakes_conventions()
+
+
+@pytest.mark.parallel(3)
+def test_a_rank_may_have_no_vertices():
+    def answers(comm):
+        V = grid(1, comm)
+        assert comm.size == 1 or 0 in comm.allgather(V.dof_dset.size)
+        generator = fp.Generator.from_sde(V, lambda x: -x, 1)
+        fields = [
+            fp.stationary_density(generator),
+            fp.stationary_density(generator, bcs=fp.Absorbing(2, restart=(0.1, 0.1))),
+            fp.spectrum(generator, 1).densities[0],
+            fp.exit_time(generator, 2),
+            fp.exit_probability(generator, 2, 1),
+        ]
+        return [*fp.spectrum(generator, 2).rates, *(norm(field) for field in fields)]
+
+    assert answers(COMM_WORLD) == pytest.approx(answers(COMM_SELF), rel=1e-9)

@@ -63,7 +63,7 @@ static inline void project(const double *vectors, const double *frame, shadow *s
       UNROLLED for (int side = 0; side < 2; side++) {
         int ray = 2 * k + side;
         double offered = is_within[side] * square;
-        best[ray] += (offered > longest[ray]) * (face - best[ray]);
+        if (offered > longest[ray]) best[ray] = face;
         longest[ray] = offered > longest[ray] ? offered : longest[ray];
       }
     }
