@@ -1,9 +1,18 @@
 """Failures of a time step. The model keeps its last good state after each of them."""
 
+from typing import Any
+
 from firedrake import ConvergenceError
 
 
-class StepError(ValueError):
+class Picklable(Exception):
+    """Python would unpickle an error by calling its `__init__` with the finished message."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).__new__, (type(self), *self.args), vars(self)
+
+
+class StepError(Picklable, ValueError):
     """A step left the range of the density or the domain of a formula.
 
     Examples:

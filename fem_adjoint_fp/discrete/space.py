@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import Cofunction, Function, TestFunction
 from firedrake.functionspaceimpl import WithGeometry as Space
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .cells import measure_cells
@@ -21,7 +22,18 @@ from .internals import (
 from .parallel import Numbering, summed_by_owner
 
 
+def require_real_doubles() -> None:
+    """The compiled loops read every value as a double, and signs mean nothing if it is complex."""
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        kind = "complex" if scalar.kind == "c" else "single-precision"
+        raise ValueError(
+            f"this Firedrake is {kind} ({scalar}), and fem_adjoint_fp needs real numbers of 64 "
+            "bits; use one that is built on the default PETSc"
+        )
+
+
 def require_p1(V: Space) -> None:
+    require_real_doubles()
     cure = 'use FunctionSpace(mesh, "CG", 1) on a mesh of intervals, triangles or tetrahedra'
     if not isinstance(V, Space):
         raise TypeError(f"expected a P1 function space, not a {type(V).__name__}; {cure}")

@@ -1,10 +1,12 @@
 """What the solvers of games return, and what they raise."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from firedrake import ConvergenceError, Function
 
+from ..errors import Picklable
 from ..models.arguments import checked_flag
 from ..output import Recorder
 from ..output.files import FilePath
@@ -94,9 +96,13 @@ class ErgodicSolution(Solution):
         return [(0.0, self.u, self.rho, {"constant": self.constant})]
 
 
-class GameNotSolved(ConvergenceError):
+class GameNotSolved(Picklable, ConvergenceError):
     """`solution` is the last iterate, and `residuals` the history."""
 
     def __init__(self, message: str, solution: Solution) -> None:
         super().__init__(message)
         self.solution, self.residuals = solution, solution.residuals
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A Function cannot be pickled, so another process gets no `solution`."""
+        return *super().__reduce__()[:2], vars(self) | {"solution": None}

@@ -6,12 +6,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..discrete.internals import plex_of_cells
+from ..discrete.space import require_real_doubles
 from .arrays import SimplexMesh
 from .names import CELL_LABEL, FACET_LABEL, PhysicalNames, set_physical_names
 
 
 def to_firedrake(source: SimplexMesh | None, comm: MPI.Comm) -> MeshGeometry:
     """Collective; `source` is None on every rank but 0."""
+    require_real_doubles()
     dimension, is_periodic, names = comm.bcast(
         source and (source.dimension, source.is_periodic, _names(source))
     )
