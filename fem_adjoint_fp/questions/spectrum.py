@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..boundary import Conditions
 from ..discrete.linear import SolverOptions
-from ..discrete.matrices import Shell
-from ..discrete.parallel import anywhere, largest, total
+from ..discrete.matrices import LinearMap, Shell
+from ..discrete.parallel import largest, total
 from ..discrete.resolution import warn_of_accuracy
 from ..generator import Generator
 from ..gradients.arguments import undifferentiated
@@ -19,7 +19,6 @@ from .agents import Agents
 from .barriers import warn_if_barrier_is_unfitted
 
 _BAND = 1e6  # A shift shows the rates up to this many times itself. Faster ones drown in rounding.
-_SPARE = 4
 _LEAST_TURNING = 30  # modes to look at for a drift that turns, as the slowest may oscillate fast
 _SAME = 1e-6
 
@@ -53,6 +52,7 @@ def spectrum(
 ) -> Spectrum:
     """The slowest rates of relaxation or escape, with their modes.
 
+    A repeated rate appears as often as it has modes.
     Where the drift turns, the search widens to at least 30 modes, and until nothing slower appears.
     A slow mode that oscillates faster than all of those is missed.
 
@@ -81,13 +81,13 @@ def spectrum(
     modes = _Modes(agents)
     if count > modes.most:
         raise ValueError(f"this mesh shows at most {modes.most} modes, not {count}; refine it")
-    sought = min(count + _SPARE, modes.most)
+    sought = count
     rates, left, right = modes.nearest(sought)
     # Nearest to 0 is not slowest where modes oscillate. Look further until nothing slower appears.
     while modes.may_turn and sought < modes.most:
-        sought, before = min(max(2 * sought, _LEAST_TURNING), modes.most), rates[:count]
+        sought, before = min(max(2 * sought, _LEAST_TURNING), modes.most), rates[:count].real
         rates, left, right = modes.nearest(sought)
-        if len(before) == count and np.allclose(before, rates[:count], rtol=1e-4, atol=0):
+        if len(before) == count and np.allclose(before, rates[:count].real, rtol=1e-4, atol=0):
             break
     if len(rates) < count:
         raise ConvergenceError(
@@ -130,10 +130,8 @@ class _Modes:
             for j, k in zip(*linear_sum_assignment(distances), strict=True):
                 if lowest <= abs(rates[j]) < _BAND * shift:
                     found.append((rates[j], left[k], right[j], distances[j, k]))
-            if (np.abs(rates) < _BAND * shift).all():
-                break
             shift = lowest = _BAND * shift
-        found.sort(key=lambda mode: (mode[0].real, -mode[0].imag))
+        found.sort(key=lambda mode: mode[0].real)  # which keeps each conjugate pair together
         self._doubts = [mode[3] for mode in found]
         rates, left, right = (np.array([mode[k] for mode in found]) for k in range(3))
         rates[: self._closed] = 0
@@ -148,53 +146,71 @@ class _Modes:
                 "rounding decides these rates, as it does where the drift sweeps everyone out "
                 "against very little noise; run FokkerPlanck to see how the density decays"
             )
-        # Keep whole each group of rates that are equal or conjugate.
-        gaps = np.abs(np.diff(rates.real)) > _SAME * np.abs(rates.real[1:])
-        groups = np.split(np.arange(len(rates)), 1 + np.flatnonzero(gaps))
-        densities, observables = [], []
-        for group in (group for group in groups if group[0] < count):
-            forward, backward = (self._real(rates[group], modes[group]) for modes in (right, left))
-            forward /= comm.allreduce(np.abs(forward) @ mass)[:, None]
-            densities += list(forward)
-            observables += list(
-                np.linalg.pinv(comm.allreduce((backward * mass) @ forward.T)) @ backward
-            )
+        # Both sides span the same modes only with all copies and conjugates of the last rate.
+        is_kept = rates.real <= rates[count - 1].real + _SAME * abs(rates[count - 1])
+        left, right = left[is_kept], right[is_kept]
+        right /= comm.allreduce(np.abs(right) @ mass)[:, None]
+        left = np.linalg.pinv(comm.allreduce((left * mass) @ right.T)) @ left
         return Spectrum(
             rates[:count],
-            [agents.field(mode, f"density mode {k}") for k, mode in enumerate(densities[:count])],
-            [agents.field(mode, f"observable {k}") for k, mode in enumerate(observables[:count])],
+            [agents.field(mode, f"density mode {k}") for k, mode in enumerate(right[:count])],
+            [agents.field(mode, f"observable {k}") for k, mode in enumerate(left[:count])],
         )
 
-    def _real(self, rates: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """Each is turned so that its largest value is positive."""
-        parts = []
-        for rate, mode in zip(rates, modes, strict=True):
-            peaks = self._agents.comm.allgather(max(mode, key=abs, default=0))
-            mode = mode / max(peaks, key=abs)
-            parts.append(-mode.imag if rate.imag < 0 else mode.real)
-        return np.array(parts)
-
     def _solve(self, count: int, shift: float, backward: bool) -> tuple[np.ndarray, np.ndarray]:
-        agents, slepc, mass = self._agents, self._slepc, self._agents.mass
-        solve = agents.chain.backward if backward else agents.chain.forward
-        matrix = Shell(lambda values: shift * solve(mass * values), mass.shape).matrix(agents.comm)
-        solver = slepc.EPS().create(agents.comm)
-        solver.setOperators(matrix)
-        solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-        solver.setDimensions(count, min(2 * count + 15, matrix.size[0]))
-        solver.setTolerances(1e-10, 200)
-        solver.solve()
-        real, imaginary = matrix.createVecs()
-        values, modes = [], []
-        for k in range(solver.getConverged()):
-            values.append(complex(solver.getEigenpair(k, real, imaginary)))
-            modes.append(real.array_r + 1j * imaginary.array_r)
-        for item in (solver, matrix, real, imaginary):
+        """The nearest rates, and real modes: for a conjugate pair, the two parts of the first's."""
+        comm, mass = self._agents.comm, self._agents.mass
+        solve = self._agents.chain.backward if backward else self._agents.chain.forward
+
+        def inverse(values: np.ndarray) -> np.ndarray:
+            return shift * solve(mass * values)
+
+        basis, least = self._dominant(inverse, count)
+        images = np.array([inverse(row) for row in basis])
+        values, weights = np.linalg.eig(comm.allreduce(basis @ images.T))
+        is_kept = np.abs(values) >= least
+        values, modes = values[is_kept].conj() + 0j, []
+        for value, mode in zip(values, weights.T[is_kept].conj() @ basis, strict=True):
+            mode /= max(comm.allgather(max(mode, key=abs, default=0)), key=abs)
+            modes.append(-mode.imag if value.imag > 0 else mode.real)
+        # Rounding may turn two copies of a real rate into a conjugate pair.
+        values.imag[np.abs(values.imag) < _SAME * np.abs(values)] = 0
+        return shift / values - shift, np.array(modes)
+
+    def _dominant(self, action: LinearMap, count: int) -> tuple[np.ndarray, float]:
+        """An orthonormal basis that holds the `count` largest eigenvalues, and the least's size.
+
+        A Krylov space holds one mode of each eigenvalue. So the search starts anew, with those
+        that are known deflated, until it finds only smaller ones.
+        """
+        comm, slepc = self._agents.comm, self._slepc
+        matrix = Shell(action, self._agents.mass.shape).matrix(comm)
+        start, random = matrix.createVecRight(), np.random.default_rng(comm.rank)
+        basis: list[Any] = []
+        sizes, least, newest = np.empty(0), 0.0, np.inf
+        while newest >= least and len(basis) < matrix.size[0]:
+            solver = slepc.EPS().create(comm)
+            solver.setOperators(matrix)
+            solver.setProblemType(slepc.EPS.ProblemType.NHEP)
+            solver.setDimensions(max(count - len(basis), 1), min(2 * count + 15, matrix.size[0]))
+            solver.setTolerances(1e-10, 200)
+            start.array[:] = random.standard_normal(start.local_size)
+            solver.setInitialSpace(start)
+            solver.setDeflationSpace(basis)
+            solver.solve()
+            found = [abs(solver.getEigenvalue(k)) for k in range(solver.getConverged())]
+            if not found or not np.isfinite(found).all():
+                raise ConvergenceError(
+                    "SLEPc found no mode; raise the viscosity, or refine the mesh"
+                )
+            basis += solver.getInvariantSubspace()
+            solver.destroy()
+            sizes, newest = np.sort([*sizes, *found]), max(found)
+            least = max((1 - _SAME) * sizes[-count:][0], 1 / (2 * _BAND))  # or the band's end
+        rows = np.array([vector.array_r for vector in basis])
+        for item in (matrix, start, *basis):
             item.destroy()
-        if not values or anywhere(agents.comm, ~np.isfinite(values)):
-            raise ConvergenceError("SLEPc found no mode; raise the viscosity, or refine the mesh")
-        kept = np.flatnonzero(values)
-        return shift / np.array(values)[kept] - shift, np.array(modes)[kept]
+        return rows, least
 
 
 def _slepc() -> Any:
