@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,7 +48,7 @@ class Absorbing:
 
     For a value function it is an exit that costs nothing: u = 0. It leaves out the facets that
     have another condition, so "on_boundary" beside an `Inflow` opens the rest of the boundary.
-    A vertex that they share absorbs.
+    A vertex that they share absorbs. In any `bcs` or `exits`, `where` alone stands for it.
 
     Args:
         where: A boundary's name or id, "on_boundary", a `Region`, or a list of them.
@@ -128,16 +128,59 @@ class Open:
 
 
 Condition: TypeAlias = Absorbing | Inflow | Open | StateConstraint | DirichletBC
-Conditions: TypeAlias = Condition | Iterable[Condition] | None
+Conditions: TypeAlias = Condition | Where | Iterable[Condition | Where] | None
+Exits: TypeAlias = Absorbing | Where | Iterable[Absorbing | Where]
+
+
+def listed(given: Any) -> list[Any]:
+    """One item, several, or none."""
+    if given is None or given is False:
+        return []
+    if isinstance(given, str | bytes | DirichletBC | Expr) or not isinstance(given, Iterable):
+        return [given]
+    # A set has another order on each rank.
+    return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
+
+
+def read_conditions(given: Conditions) -> list[Any]:
+    """Any `bcs` or `exits` as a list. A bare place is an `Absorbing`."""
+    place: Any = str | Integral | Region
+    return [Absorbing(item) if isinstance(item, place) else item for item in listed(given)]
+
+
+def checked_conditions(given: Conditions, allowed: tuple[type, ...], unknown: str) -> list[Any]:
+    """The same, if each is of a kind that makes sense for this unknown."""
+    conditions = read_conditions(given)
+    for condition in conditions:
+        if isinstance(condition, type):
+            raise TypeError(f"{condition.__name__} is a class; call it with its boundary")
+        if not isinstance(condition, allowed):
+            kinds = ", ".join(kind.__name__ for kind in allowed)
+            raise ValueError(
+                f"{type(condition).__name__} is no boundary condition for {unknown}; "
+                f"use one of {kinds}"
+            )
+    return conditions
+
+
+def require_plain_exits(conditions: Iterable[Condition], unknown: str) -> None:
+    for bc in conditions:
+        if isinstance(bc, Absorbing) and (bc.rate is not None or bc.restart is not None):
+            raise ValueError(
+                f"an Absorbing with a rate or a restart is for a density alone, not for {unknown}"
+            )
+
+
+def exit_places(exits: Exits, unknown: str) -> list[str | int | Region]:
+    """For a solver whose exits take everyone who arrives."""
+    conditions = checked_conditions(exits, (Absorbing,), unknown)
+    require_plain_exits(conditions, unknown)
+    return [place for bc in conditions for place in listed(bc.where)]
 
 
 def split_regions(where: Where) -> tuple[Any, list[Region]]:
     """The boundaries in `where`, or None if it has only regions, and its regions."""
-    if isinstance(where, Region):
-        return None, [where]
-    if isinstance(where, str | bytes) or not isinstance(where, Iterable):
-        return where, []
-    items = sorted(where, key=str) if isinstance(where, set | frozenset) else list(where)
+    items = listed(where)
     regions = [item for item in items if isinstance(item, Region)]
     others = [item for item in items if not isinstance(item, Region)]
     return others if others or not regions else None, regions

@@ -30,10 +30,12 @@ def today():
 
 
 def assert_takes_every_released_call(function_name, now, then):
-    positional = [item for item in then if item[1] != "KEYWORD_ONLY"]
-    assert now[: len(positional)] == positional, function_name
+    """A required argument may gain a default."""
+    positional = [item[:2] for item in then if item[1] != "KEYWORD_ONLY"]
+    assert [item[:2] for item in now[: len(positional)]] == positional, function_name
     defaults = {name: default for name, _, default in now}
-    assert {name: default for name, _, default in then}.items() <= defaults.items(), function_name
+    for name, _, default in then:
+        assert name in defaults and default in (None, defaults[name]), (function_name, name)
     added = [item for item in now if item[0] not in [name for name, _, _ in then]]
     assert [name for name, _, default in added if default is None] == [], function_name
 

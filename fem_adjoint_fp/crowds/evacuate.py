@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, Function, FunctionSpace
 
+from ..boundary import Absorbing, exit_places, listed
 from ..discrete.annotation import unannotated
 from ..discrete.parallel import on_first_rank
 from ..meshing.limits import LAYER_ROLES, MAX_VERTICES, UNITS, check_vertex_count
-from ..models.arguments import checked_flag, require_paths, require_positive
+from ..models.arguments import checked_flag, one_of, require_paths, require_positive
 from ..output.files import FilePath, write_whole
 from ..output.folder import clear, require_unused
 from .building import build
@@ -37,8 +38,9 @@ Place = str | int | Sequence[float]
 def evacuate(
     plan: FilePath | None = None,
     *,
-    out: FilePath,
-    exits: Iterable[Place] | Mapping[str, Place] | None = None,
+    out: FilePath | None = None,
+    output: FilePath | None = None,
+    exits: Place | Absorbing | Iterable[Place | Absorbing] | Mapping[str, Place] | None = None,
     people: float | None = None,
     start: Iterable[Place] | Mapping[Place, float | None] | None = None,
     mesh_size: float | None = None,
@@ -62,9 +64,9 @@ def evacuate(
 
     Args:
         plan: A scenario's .toml file; or a floor plan or a mesh, as for `load_mesh`.
-        out: The folder of the results.
-        exits: Boundary names, ids and segments (x1, y1, x2, y2); or a dict of named segments.
-            By default those that the plan marks.
+        out, output: The folder of the results, under either name.
+        exits: Boundary names, ids, `Absorbing`s and segments (x1, y1, x2, y2); or a dict of named
+            segments. By default those that the plan marks.
         people: Everyone inside. It may be left out where each place of `start` has a count.
         start: Region names, ids and rectangles (x1, y1, x2, y2); or a dict of their counts, in
             which None means a share of the rest. By default the plan's start areas, or the
@@ -91,7 +93,7 @@ def evacuate(
         >>> print(round(summary["evacuated"]))
         5
     """
-    require_paths(plan=plan, out=out)
+    require_paths(plan=plan, out=out, output=output)
     flags = dict(resume=resume, overwrite=overwrite, dry_run=dry_run, error_estimate=error_estimate)
     for name, flag in flags.items():
         checked_flag(flag, name)
@@ -109,7 +111,7 @@ def evacuate(
         units=units, layers=_layers(layers), level=None if level is None else str(level)
     )
     options = Options(exits=_doors(exits), start=_starts(start), order=order, **checked)
-    file, folder = None if plan is None else Path(plan), Path(out)
+    file, folder = None if plan is None else Path(plan), Path(one_of(out=out, output=output))
     if not resume and not (file and (dry_run or options.has_people or is_scenario_file(file))):
         raise ValueError("an evacuation needs a plan, exits and people, unless it is resumed")
     if dry_run:
@@ -255,9 +257,12 @@ def _positive(value: float | None, name: str) -> float | None:
 def _doors(exits: Any) -> list[Door] | None:
     if isinstance(exits, Mapping):
         return [Door(name=name, segment=_two_points(ends)) for name, ends in exits.items()]
+    places: list[Any] = []
+    for item in listed(exits):
+        places += exit_places(item, "a crowd") if isinstance(item, Absorbing) else [item]
     doors = [
         Door(name=at, segment=None) if isinstance(at, str) else Door(name=None, segment=at)
-        for at in _places(exits)
+        for at in _places(places)
     ]
     return doors or None
 
@@ -270,8 +275,7 @@ def _starts(start: Any) -> list[Start] | None:
 
 
 def _places(given: Any) -> list[str | list[float]]:
-    items = [] if given is None else [given] if np.isscalar(given) else given
-    return [str(item) if np.isscalar(item) else _two_points(item) for item in items]
+    return [str(item) if np.isscalar(item) else _two_points(item) for item in listed(given)]
 
 
 def _two_points(given: Any) -> list[float]:

@@ -8,7 +8,7 @@ from firedrake import Constant, Function
 from pyadjoint import no_annotations, stop_annotating
 from ufl.core.expr import Expr
 
-from ..boundary import Where, named_facets, split_regions
+from ..boundary import Exits, exit_places, named_facets, split_regions
 from ..discrete.parallel import total
 from ..equations.density import MassBudget
 from ..generator import Generator
@@ -33,7 +33,7 @@ class Hughes(Model):
 
     Args:
         rho: The density, which is stepped in place and stays between 0 and `max_density`.
-        exits: Boundary names or ids. An exit passes at most its width times `capacity`.
+        exits: Boundary names, ids or `Absorbing`s. Each passes at most its width times `capacity`.
         speed: A function of ρ that returns UFL. ρ·speed must have one peak.
         max_density: Where the speed vanishes; by default the law's attribute of that name, or 1.
         t: A Constant that the model keeps at its time, for your own UFL.
@@ -61,7 +61,7 @@ class Hughes(Model):
     def __init__(
         self,
         rho: Function,
-        exits: Where = "exit",
+        exits: Exits = "exit",
         speed: Callable[[Expr], Any] = lambda rho: 1 - rho,
         max_density: float | None = None,
         *,
@@ -77,7 +77,7 @@ class Hughes(Model):
         self.max_density = require_positive(max_density, "max_density")
         require_density(rho, self.max_density)
         V, t = rho.function_space(), checked_clock(t)
-        exits, regions = split_regions(exits)
+        exits, regions = split_regions(exit_places(exits, "a crowd"))
         if regions:
             raise ValueError(
                 "an exit of Hughes needs a width, which a Region lacks; name a curve of the mesh"

@@ -7,7 +7,7 @@ import ufl
 from firedrake import Constant, Function
 from firedrake.functionspaceimpl import WithGeometry as Space
 
-from ..boundary import Where, boundary_vertices
+from ..boundary import Exits, Where, boundary_vertices, exit_places
 from ..coefficients import Data, Term
 from ..discrete.annotation import unannotated
 from ..discrete.parallel import anywhere
@@ -23,12 +23,12 @@ from .transpose import pull_slowness
 _HUGE, _BLOCKED = 1e150, 1e100
 
 
-def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
+def solve_eikonal(V: Space, exits: Exits, slowness: Data = 1) -> Function:
     """Solve |Du| = slowness, with u = 0 at the exits.
 
     Args:
         V: A P1 space.
-        exits: Boundary names or ids, and `Region`s.
+        exits: Boundary names or ids, `Region`s, and `Absorbing` conditions.
         slowness: 1 / speed, as a number, UFL or a function of `x`; inf where the way is blocked.
 
     Returns:
@@ -42,9 +42,10 @@ def solve_eikonal(V: Space, exits: Where, slowness: Data = 1) -> Function:
         1.0
     """
     require_p1(V)
+    places = exit_places(exits, "the travel time")
     with unannotated():
-        question = _TravelTime(V, exits, slowness)
-    return answer("solve_eikonal", question, exits)
+        question = _TravelTime(V, places, slowness)
+    return answer("solve_eikonal", question, places)
 
 
 class _TravelTime(Question):

@@ -19,10 +19,12 @@ from ..boundary import (
     Region,
     StateConstraint,
     Where,
+    checked_conditions,
     dirichlet_place,
     marked_regions,
     named_facets,
     region_indicators,
+    require_plain_exits,
     split_regions,
 )
 from ..discrete.facets import Facets
@@ -70,7 +72,7 @@ class BoundaryConditions:
         self._V = V
         self._bcs = for_rho = _checked(bcs, V, allowed, unknown)
         for_u = _checked(value_bcs, V, allowed_for_value, "the value function")
-        _require_plain_exits(for_u)
+        require_plain_exits(for_u, "the value function")
         self.absorbing = _absorbing_facets(V, for_rho)
         self.exit_parts = list(_exit_parts(V, for_rho))
         self.inflows = [bc for bc in for_rho if isinstance(bc, Inflow)]
@@ -87,7 +89,7 @@ class BoundaryConditions:
     @classmethod
     def of_game(cls, V: Space, bcs: Conditions, value_bcs: Conditions) -> "BoundaryConditions":
         conditions = cls(V, bcs, value_bcs, FOR_GAME, allowed_for_value=FOR_VALUE_OF_GAME)
-        _require_plain_exits(conditions._bcs)
+        require_plain_exits(conditions._bcs, "a game")
         return conditions
 
     def operator(
@@ -155,28 +157,10 @@ class BoundaryConditions:
 
 
 def _checked(bcs: Conditions, V: Space, allowed: tuple[type, ...], unknown: str) -> list[Condition]:
-    """`bcs` as a list, if each is of a kind that makes sense for this unknown."""
-    conditions = [bcs] if isinstance(bcs, Condition | str | type) else list(bcs or ())
-    for condition in conditions:
-        if isinstance(condition, type):
-            raise TypeError(f"{condition.__name__} in bcs is a class; call it with its boundary")
-        if not isinstance(condition, allowed):
-            kinds = ", ".join(kind.__name__ for kind in allowed)
-            raise ValueError(
-                f"{type(condition).__name__} is no boundary condition for {unknown}; "
-                f"use one of {kinds}"
-            )
-        if isinstance(condition, DirichletBC) and condition.function_space() != V:
-            raise ValueError(f"a DirichletBC must be on the space of {unknown}")
+    conditions = checked_conditions(bcs, allowed, unknown)
+    if any(isinstance(bc, DirichletBC) and bc.function_space() != V for bc in conditions):
+        raise ValueError(f"a DirichletBC must be on the space of {unknown}")
     return conditions
-
-
-def _require_plain_exits(conditions: Iterable[Condition]) -> None:
-    for bc in conditions:
-        if isinstance(bc, Absorbing) and (bc.rate is not None or bc.restart is not None):
-            raise ValueError(
-                "an Absorbing with a rate or a restart is for a density without a game"
-            )
 
 
 def _exit_parts(V: Space, conditions: Sequence[Condition]) -> Iterator[ExitPart]:

@@ -78,6 +78,14 @@ def checked_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def one_of(**spellings: Any) -> Any:
+    """The value of a required argument that has two names."""
+    given = [value for value in spellings.values() if value is not None]
+    if len(given) != 1:
+        raise TypeError(f"give either {' or '.join(spellings)}, which mean the same")
+    return given[0]
+
+
 def require_paths(**paths: Any) -> None:
     for name, path in paths.items():
         if not isinstance(path, str | PathLike | None):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from firedrake import Constant, Function
 
-from ..boundary import Condition, Conditions, Open, StateConstraint
+from ..boundary import Conditions, Open, StateConstraint, read_conditions
 from ..coefficients import Data, Term
 from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
@@ -61,7 +61,7 @@ def solve_discounted(
         0.25
     """
     require_generator(generator)
-    bcs = [bcs] if isinstance(bcs, Condition | str | type) else list(bcs or ())
+    bcs = read_conditions(bcs)
     V, options = generator.V, SolverOptions(solver_parameters, options_prefix)
 
     def equation(bcs: Conditions, order: int | None) -> ValueEquation:

@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 from firedrake import Constant, Function
 
-from ..boundary import Condition, Conditions
+from ..boundary import Condition, Conditions, read_conditions
 from ..coefficients import Data
 from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
@@ -97,7 +97,7 @@ class FokkerPlanck(Model):
             tolerance=tolerance,
             arguments=(generator, u, bcs, source),
         )
-        self._controller.given.add(bcs)
+        self._controller.given.add(read_conditions(bcs))
         self._controller.given.fix("max_density", given_bound)
         self._slip = WallSlip(density)
 

@@ -9,7 +9,7 @@ import ufl
 from firedrake import Constant, Function
 from ufl.core.expr import Expr
 
-from ..boundary import Conditions
+from ..boundary import Conditions, read_conditions
 from ..coefficients import Data, Term
 from ..discrete import cells
 from ..discrete.annotation import unannotated
@@ -114,8 +114,7 @@ class ForwardForwardMFG(Model):
             tolerance=tolerance,
             arguments=(generator, coupling, bcs, source, value_bcs),
         )
-        self._controller.given.add(bcs)
-        self._controller.given.add(value_bcs)
+        self._controller.given.add(read_conditions(bcs) + read_conditions(value_bcs))
 
 
 class _Strang(Integrator):

@@ -5,7 +5,7 @@ from typing import Any
 
 from firedrake import Constant, Function
 
-from ..boundary import Conditions
+from ..boundary import Conditions, read_conditions
 from ..coefficients import Data
 from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
@@ -115,4 +115,4 @@ class HamiltonJacobi(Model):
             tolerance=tolerance,
             arguments=(generator, bcs, source, rho, discount, obstacle),
         )
-        self._controller.given.add(bcs)
+        self._controller.given.add(read_conditions(bcs))

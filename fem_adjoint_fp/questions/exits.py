@@ -8,7 +8,7 @@ from firedrake import Function
 from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
-from ..boundary import Absorbing, Where
+from ..boundary import Absorbing, Exits, checked_conditions
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest
 from ..discrete.rates import Rates
@@ -19,18 +19,19 @@ from ..equations.fluxes import FreeOutflow
 from ..generator import Generator
 from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, require_digits
+from ..models.arguments import one_of
 from .agents import Agents
 from .barriers import NOTICEABLE, warn_if_barrier_is_unfitted, warn_of_coarse_mesh
 
-Exits = Where | Absorbing | Iterable[Absorbing]
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
 
 
 def exit_time(
     generator: Generator,
-    exits: Exits,
+    exits: Exits | None = None,
     u: Function | None = None,
     *,
+    bcs: Exits | None = None,
     order: int | None = None,
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -39,7 +40,8 @@ def exit_time(
 
     Args:
         generator: The law of motion A. It may not depend on the density.
-        exits: Boundary names or ids, `Region`s, or `Absorbing` conditions with a rate.
+        exits: Boundary names or ids, `Region`s, or `Absorbing` conditions, also with a rate.
+        bcs: Another name for `exits`.
         u: The value function. It may be left out where H is linear in p.
         order: 1 or 2; by default the scheme's highest.
         solver_parameters, options_prefix: Amend and name the solver's PETSc options.
@@ -54,17 +56,19 @@ def exit_time(
         >>> print(round(time.dat.data_ro.max(), 6))  # x (1 - x)
         0.25
     """
+    wanted = _absorbing(one_of(exits=exits, bcs=bcs), "exits")
     options = SolverOptions(solver_parameters, options_prefix)
-    agents = Agents("exit_time", generator, u, _absorbing(exits, "exits"), order, options)
-    return answer("exit_time", _Time(agents), generator, exits, u)
+    agents = Agents("exit_time", generator, u, wanted, order, options)
+    return answer("exit_time", _Time(agents), generator, wanted, u)
 
 
 def exit_probability(
     generator: Generator,
-    exits: Exits,
-    others: Exits,
+    exits: Exits | None = None,
+    others: Exits | None = None,
     u: Function | None = None,
     *,
+    bcs: Exits | None = None,
     order: int | None = None,
     solver_parameters: dict[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -72,7 +76,7 @@ def exit_probability(
     """The committor: the chance that an agent reaches `exits` before `others`, from each point.
 
     Args:
-        generator, exits, u, order, solver_parameters, options_prefix: As for `exit_time`.
+        generator, exits, bcs, u, order, solver_parameters, options_prefix: As for `exit_time`.
         others: Given like `exits`, which keep the facets that both have.
 
     Returns:
@@ -86,7 +90,7 @@ def exit_probability(
         >>> print(round(assemble(chance * dx), 6))
         0.5
     """
-    wanted, rest = _absorbing(exits, "exits"), _absorbing(others, "others")
+    wanted, rest = _absorbing(one_of(exits=exits, bcs=bcs), "exits"), _absorbing(others, "others")
     options = SolverOptions(solver_parameters, options_prefix)
     agents = Agents("exit_probability", generator, u, wanted + rest, order, options)
     return answer("exit_probability", _Chance(agents, wanted, rest), generator, wanted, rest, u)
@@ -265,12 +269,10 @@ class _WaysOut:
         agents.chain.set(rates, agents.equation.loss + rates.onto(fixed), fixed)
 
 
-def _absorbing(exits: Exits, name: str) -> list[Absorbing]:
-    items = list(exits) if isinstance(exits, list | tuple | set | frozenset) else [exits]
-    given = [item for item in items if isinstance(item, Absorbing)]
-    if any(bc.restart is not None for bc in given):
+def _absorbing(exits: Exits | None, name: str) -> list[Absorbing]:
+    conditions = checked_conditions(exits, (Absorbing,), name)
+    if any(bc.restart is not None for bc in conditions):
         raise ValueError(f"{name} end a path, so they take no restart")
-    if not items:
+    if not conditions:
         raise ValueError(f"{name} is empty; name a boundary, or give a Region")
-    plain: Any = [item for item in items if not isinstance(item, Absorbing)]
-    return given + [Absorbing(plain)] * bool(plain)
+    return conditions

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from geometries import MESHES
 from released_models import EVACUATION, ROOM
 from results import series_times
 
@@ -46,6 +47,7 @@ def test_python_stops_and_resumes_to_the_commands_summary(tmp_path):
         ({"people": None}, "needs a plan, exits and people"),
         ({"exits": [(6, 1, 6)]}, "not four finite numbers"),
         ({"exits": "gate"}, "no boundary 'gate'"),
+        ({"exits": fp.Absorbing("wall", rate=1)}, "a rate or a restart"),
         ({"people": -3}, "people must be a positive number"),
         ({"start": {"hall": 0}}, "a count must be a positive number"),
         ({"order": 3}, "order must be 1 or 2"),
@@ -70,3 +72,17 @@ def test_a_run_that_dies_some_samples_after_its_checkpoint_resumes(tmp_path):
     time = fp.evacuate(out="out", resume=True)["evacuation_time"]
     assert time == pytest.approx(unbroken.evacuation_time, rel=1e-9)
     assert series_times(tmp_path / "out") == [*range(int(time) + 1), time]
+
+
+def test_the_folder_has_two_names_and_an_exit_may_be_absorbing(tmp_path):
+    given = dict(plan=MESHES / "two_door_room.msh", people=1, dry_run=True)
+    named = fp.evacuate(out="out", exits=["left_door", "right_door"], **given)
+    for exits in (
+        fp.Absorbing(["left_door", "right_door"]),
+        ["left_door", fp.Absorbing("right_door")],
+    ):
+        assert fp.evacuate(output="output", exits=exits, **given) == named
+    assert (tmp_path / "output/plan.png").exists()
+    for folders in ({}, {"out": "out", "output": "output"}):
+        with pytest.raises(TypeError, match="either out or output"):
+            fp.evacuate(**folders, **given)
