@@ -39,7 +39,7 @@ static inline void project(const double *vectors, const double *frame, shadow *s
       UNROLLED(side, 2) {
         int ray = 2 * k + side;
         double offered = is_within[side] * square;
-        best[ray] += (offered > longest[ray]) * (face - best[ray]);
+        if (offered > longest[ray]) best[ray] = face;
         longest[ray] = offered > longest[ray] ? offered : longest[ray];
       }
     }
