@@ -1,6 +1,7 @@
 """The generator A(u) = H(x, Du) - div(ε Du): its form, its derivative and its adjoint."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -207,9 +208,16 @@ class Generator:
                     "pass u=..., or write a given drift b as the Hamiltonian -dot(b, p)"
                 )
             u = Function(self.V, name="value function")
-        problem = Problem(self._edges, hamiltonian, viscosity.expression, u, rho, **given)
-        discretization = discretized(self.scheme, problem)
-        V = self.V
+        return self._linearized(
+            Problem(self._edges, hamiltonian, viscosity.expression, u, rho, **given), viscosity
+        )
+
+    def _linearized(self, problem: Problem, viscosity: Viscosity) -> Operator:
+        """The one place where a form becomes rates: by `derivative`, and then by `adjoint`."""
+        scheme, V = discretized(self.scheme, problem), self.V
         return Operator(
-            discretization, lambda: transpose(linearize(discretization.form, u), V), viscosity
+            scheme,
+            lambda: transpose(linearize(scheme.form, problem.u), V),
+            viscosity,
+            lambda: self._linearized(replace(problem, u=Function(V)), viscosity),
         )

@@ -14,7 +14,7 @@ from firedrake import Constant, Function, VectorFunctionSpace
 from mpi4py import MPI
 
 from ..coefficients import Data
-from ..discrete.chain import Loop
+from ..discrete.elimination import Loop
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
 from ..discrete.space import Integral

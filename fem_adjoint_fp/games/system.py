@@ -14,6 +14,7 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
 from ..equations.fluxes import Fluxes, prescribed_fluxes
 from ..generator import Generator
+from ..schemes.chain import Chain
 from . import ratio_limiter
 from .drift_jacobian import DriftJacobian
 
@@ -72,8 +73,6 @@ class GameSystem:
         self.floor = _THIN
 
         self._is_central = generator.scheme.order == 2
-        self._trust = np.ones(self.graph.size)
-        self._viscosity = np.zeros(self.graph.size)  # what makes second-order rates monotone
         self._drift_jacobian = DriftJacobian(operator)
         hamiltonian = operator.problem.hamiltonian(ufl.grad(operator.u))
         self._congestion = edges.integral(pointwise_derivative(hamiltonian, self.rho))
@@ -104,14 +103,18 @@ class GameSystem:
         self._operator.u.dat.data_wo[:] = values
         self._values, self._density, self._is_evaluated = values, density, False
         self._operator.refresh()
-        self.rates = self._operator.rates
-        if self._is_central:
-            accurate = self._operator.accurate_rates(self._trust)
-            self._viscosity = self.rates.outgoing - accurate.outgoing
-        if self.extra_viscosity:
-            self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
         for flux in self.fluxes:
             flux.refresh()
+        self.rates, self._viscosity = self._operator.rates, np.zeros(self.graph.size)
+        if self.order == 2:
+            present = np.maximum(density, 0) ** 2
+            present /= present + self.floor**2
+            chain = Chain(self._operator, 2, self.fluxes.loss(), self.dirichlet, present)
+            split = chain.split(density)
+            # Monotone rates, and the viscosity in them that the limited difference gives back.
+            self.rates, self._viscosity = Rates(self.graph, split.incoming), -split.extra.incoming
+        if self.extra_viscosity:
+            self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
 
     def value_defect(self) -> np.ndarray:
         """A(u) - g at each vertex."""
@@ -196,7 +199,8 @@ class GameSystem:
         Where the viscosity cancels that rate, the change moves agents from the other end instead.
         """
         here, there = self._ends()
-        is_cancelled = (self._viscosity > 0) & (self.rates.outgoing < self.rates.incoming)
+        form = self._operator.form_rates
+        is_cancelled = (form.outgoing < np.minimum(form.incoming, 0)) & self._is_central
         kept = 1 - ratio_limiter.share(here, there, self.floor) if self.order == 2 else 1
         return here + is_cancelled * kept * (there - here)
 

@@ -243,7 +243,7 @@ class _Solves:
         self, cotangent: np.ndarray, running: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Each stage's worth times its duration, and the start's cotangent."""
-        solve, times_mass = self._system.chain.backward, self._system.times_mass
+        solve, times_mass = self._system.elimination.backward, self._system.times_mass
         last = solve(cotangent + self.short * running)
         known = times_mass(last)
         if len(self.stages) == 1:

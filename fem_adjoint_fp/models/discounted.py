@@ -10,8 +10,7 @@ from ..boundary import Conditions, Open, StateConstraint, read_conditions
 from ..coefficients import Data, Term
 from ..discrete.annotation import unannotated
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere, largest, smallest, total
-from ..discrete.resolution import warn_of_accuracy
+from ..discrete.parallel import anywhere, largest
 from ..discrete.sensitivity import Sensitivity
 from ..equations.value import ValueEquation
 from ..errors import Stranded
@@ -21,8 +20,6 @@ from ..gradients.value import ValueTranspose
 from ..stepping.steady_value import SteadyValue
 from .arguments import require_generator
 from .hamilton_jacobi import value_equation
-
-_MANY_CROSSINGS = 100
 
 
 def solve_discounted(
@@ -85,8 +82,6 @@ def solve_discounted(
                 bcs, enclosed = enclosing, None
         question = _Value(equation(bcs, order), enclosed, options, guess is not None)
     answer("solve_discounted", question, generator, discount, source, bcs, rho, obstacle)
-    with unannotated():
-        _warn_of_barriers(question.equation)
     return u
 
 
@@ -128,23 +123,3 @@ def _cap(u: Function) -> None:
     """An earlier solution is a fair guess, even if parts of it are infinite."""
     values = u.dat.data
     np.minimum(values, largest(u.comm, values[values < np.inf]), out=values)
-
-
-def _warn_of_barriers(equation: ValueEquation) -> None:
-    """Costs that add up over many crossings by noise mean that agents wait behind a barrier."""
-    operator, comm, u = equation.operator, equation.comm, equation.field.dat.data_ro
-    noise = operator.noise_rates()
-    if equation.order == 1 or noise is None or not operator.problem.hamiltonian.is_linear:
-        return
-    pace = total(comm, equation.mass @ equation.graph.row_sums(noise)) / total(comm, equation.mass)
-    is_free = np.isfinite(u) & ~equation.dirichlet
-    spread = largest(comm, u[is_free]) - smallest(comm, u[is_free])
-    if anywhere(comm, equation.dirichlet):
-        given = largest(comm, np.abs(u[equation.dirichlet]))
-        spread = largest(comm, np.abs(u[is_free])) - given
-    cost = largest(comm, np.abs(equation.running_cost))
-    if spread * pace * operator.edges.relative_size**2 > _MANY_CROSSINGS * cost > 0:
-        warn_of_accuracy(
-            "agents wait behind a barrier, where this scheme may be off by a factor; use "
-            "fp.exit_time, or order=1, whose rates are fitted to barriers"
-        )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
@@ -10,7 +9,7 @@ from firedrake import Constant, Function
 from ..boundary import Conditions
 from ..coefficients import Data
 from ..discrete.annotation import unannotated
-from ..discrete.chain import Chain
+from ..discrete.elimination import Elimination
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
@@ -65,9 +64,9 @@ class Agents:
         vars(self).pop("is_noiseless", None)
 
     @cached_property
-    def chain(self) -> Chain:
+    def elimination(self) -> Elimination:
         edges = self.operator.edges
-        return Chain(edges, self._options, nearly_singular=True, pivoting=self.order == 2)
+        return Elimination(edges, self._options, nearly_singular=True, pivoting=self.order == 2)
 
     @cached_property
     def is_noiseless(self) -> bool:
@@ -80,9 +79,9 @@ class Agents:
 
     def stay(self, rates: Rates) -> np.ndarray:
         """Where agents spend their time: at rest, or else from a uniform start until they leave."""
-        self.chain.set(rates, *self.equation.exits(rates))
-        closed = float(self.chain.closed > 0)
-        return self.chain.forward((1 - closed) * self.mass, closed)
+        self.elimination.set(rates, *self.equation.exits(rates))
+        closed = float(self.elimination.closed > 0)
+        return self.elimination.forward((1 - closed) * self.mass, closed)
 
     def rates(self) -> Rates:
         """Those of the chain for the density of their `stay`."""

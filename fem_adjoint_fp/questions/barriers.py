@@ -13,7 +13,7 @@ def barrier_depth(agents: Agents, rates: Rates) -> float:
 
     The last solve must have been with these `rates`.
     """
-    wait = largest(agents.comm, np.abs(agents.chain.backward(agents.mass)))
+    wait = largest(agents.comm, np.abs(agents.elimination.backward(agents.mass)))
     return np.log(max(wait * agents.operator.noise_pace(), 1))
 
 

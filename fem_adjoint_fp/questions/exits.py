@@ -120,7 +120,10 @@ class _Expectation(Question):
                 "without noise, a gradient through a time that is infinite in places is not "
                 "implemented; give some viscosity"
             )
-        stay, solution = agents.chain.forward(cotangent), np.where(solution < np.inf, solution, 0)
+        stay, solution = (
+            agents.elimination.forward(cotangent),
+            np.where(solution < np.inf, solution, 0),
+        )
         if transpose.rates_matter(to):
             require_digits(digits(agents.operator.rates, stay, solution))
             agents.pull_rates(transpose.of_rates(stay, solution), to, self._ways.guide)
@@ -185,8 +188,8 @@ class _WaysOut:
         self.is_lost = ~graph.reaching(self.is_exit | (equation.loss > 0), self.jumps)
         if agents.is_noiseless:
             self._set(rates)
-            if agents.chain.wells:  # from which only the scheme's own diffusion leads out
-                self.is_lost |= agents.chain.floors()
+            if agents.elimination.wells:  # from which only the scheme's own diffusion leads out
+                self.is_lost |= agents.elimination.floors()
 
     def marks(self, labels: Iterable[str]) -> np.ndarray:
         """Where noise or the drift crosses these boundaries, and these regions."""
@@ -207,7 +210,7 @@ class _WaysOut:
         def solve(rates: Rates) -> np.ndarray:
             self._set(rates)
             from_exits = graph.row_sums(rates.outgoing * graph.at_end(given))
-            return given + agents.chain.backward(right + from_exits)
+            return given + agents.elimination.backward(right + from_exits)
 
         def is_broken(values: np.ndarray) -> np.ndarray:
             around = graph.at_end(values)
@@ -223,20 +226,20 @@ class _WaysOut:
         rates = chain.follow(None)
         if chain.is_torn:
             values = solve(guiding := agents.guiding_rates())
-            self.guide = agents.chain.forward(agents.mass)
+            self.guide = agents.elimination.forward(agents.mass)
             if (rates := chain.follow(self.guide, values)) is guiding:
                 return np.clip(values, 0, highest)
         return np.clip(agents.limited(solve, rates, is_broken)[0], 0, highest)
 
     def warn_if_unfitted(self, time: np.ndarray) -> None:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
-        stay = agents.chain.forward(mass)
+        stay = agents.elimination.forward(mass)
         crossings = largest(comm, time) * agents.operator.noise_pace()
         warn_of_barriers(agents, stay, np.log(max(crossings, 1)))
 
     def _set(self, rates: Rates) -> None:
         agents, fixed = self._agents, self.is_exit | self.is_lost
-        agents.chain.set(rates, agents.equation.loss + rates.onto(fixed), fixed)
+        agents.elimination.set(rates, agents.equation.loss + rates.onto(fixed), fixed)
 
 
 def _absorbing(exits: Exits | None, name: str) -> list[Absorbing]:

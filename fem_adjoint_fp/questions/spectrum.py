@@ -103,15 +103,19 @@ class _Modes:
         self._rates = rates = agents.rates()
         self._exits = agents.equation.exits(rates)
         self.most = int(total(comm, ~agents.equation.dirichlet)) - 2
-        chain = agents.chain
-        chain.set(rates, *self._exits)
-        self._closed = chain.closed
+        elimination = agents.elimination
+        elimination.set(rates, *self._exits)
+        self._closed = elimination.closed
         self._fastest = largest(comm, rates.leaving / mass)
         if not self._fastest > 0:
             raise ValueError("nobody moves, so every rate is 0; give a drift or a viscosity")
         # No rate but 0 is much below the inverse of the longest time to an exit or a floor.
-        self._slowest = 1 / largest(comm, np.abs(chain.backward(mass)))
-        stay = chain.forward(0 * mass, closed=1) if chain.closed else chain.forward(mass)
+        self._slowest = 1 / largest(comm, np.abs(elimination.backward(mass)))
+        stay = (
+            elimination.forward(0 * mass, closed=1)
+            if elimination.closed
+            else elimination.forward(mass)
+        )
         depth = np.log(max(agents.operator.noise_pace() / self._slowest, 1))
         warn_of_barriers(agents, stay, depth)
         gross = total(comm, np.abs(rates.outgoing) * agents.graph.at_start(np.abs(stay)))
@@ -124,7 +128,9 @@ class _Modes:
         shift, lowest = self._slowest, 0.0
         found: list[tuple[complex, np.ndarray, np.ndarray, float]] = []
         while len(found) < count and lowest < 2 * self._fastest:
-            self._agents.chain.set(self._rates, killing + shift * self._agents.mass, fixed, loops)
+            self._agents.elimination.set(
+                self._rates, killing + shift * self._agents.mass, fixed, loops
+            )
             (rates, right), (others, left) = (self._solve(count, shift, b) for b in (False, True))
             distances = np.abs(rates[:, None] - others) / (np.abs(rates[:, None]) + shift)
             for j, k in zip(*linear_sum_assignment(distances), strict=True):
@@ -160,7 +166,7 @@ class _Modes:
     def _solve(self, count: int, shift: float, backward: bool) -> tuple[np.ndarray, np.ndarray]:
         """The nearest rates, and real modes: for a conjugate pair, the two parts of the first's."""
         comm, mass = self._agents.comm, self._agents.mass
-        solve = self._agents.chain.backward if backward else self._agents.chain.forward
+        solve = self._agents.elimination.backward if backward else self._agents.elimination.forward
 
         def inverse(values: np.ndarray) -> np.ndarray:
             return shift * solve(mass * values)

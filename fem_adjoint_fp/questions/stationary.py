@@ -8,7 +8,7 @@ from firedrake import ConvergenceError, Function
 
 from ..boundary import Conditions
 from ..coefficients import Data
-from ..discrete.chain import TooManyTraps
+from ..discrete.elimination import TooManyTraps
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, largest, smallest, total
 from ..discrete.rates import Rates
@@ -83,7 +83,7 @@ class _Stationary(Question):
             changes.append(largest(comm, np.abs(density - self.field.dat.data_ro)))
             self.field.dat.data_wo[:] = density
             if not equation.is_nonlinear or changes[-1] <= _SETTLED * largest(comm, density):
-                if agents.chain.wells > agents.chain.closed or equation.chain.is_torn:
+                if agents.elimination.wells > agents.elimination.closed or equation.chain.is_torn:
                     warn_of_barriers(agents, density, barrier_depth(agents, self._rates))
                 return density
         raise ConvergenceError(
@@ -95,14 +95,14 @@ class _Stationary(Question):
         agents, equation, transpose = self._agents, self._agents.equation, self.transpose
         scheme, comm, mass = agents.operator.discretization, agents.comm, agents.mass
         rates, prices = self._rates, np.zeros(len(equation.budget.labels))
-        agents.chain.set(rates, *equation.exits(rates))
-        rest = agents.chain.forward(0 * mass, closed=1) if agents.chain.closed else None
+        agents.elimination.set(rates, *equation.exits(rates))
+        rest = agents.elimination.forward(0 * mass, closed=1) if agents.elimination.closed else None
 
         def through(feedback: np.ndarray, to: Sensitivity) -> tuple[np.ndarray, ...]:
             right = cotangent + feedback
             if rest is not None:  # The mass stays 1.
                 right = right - total(comm, right * rest) / total(comm, mass * rest) * mass
-            worth, again = transpose.with_exits(agents.chain.backward(right), prices)
+            worth, again = transpose.with_exits(agents.elimination.backward(right), prices)
             feedback = transpose.pull_fluxes(density, worth, again, to) + to.of_state() + 0 * mass
             if follows or transpose.rates_matter(to):
                 feedback += agents.pull_rates(transpose.of_rates(density, worth), to, density)
@@ -146,7 +146,12 @@ def _have_same_fluxes(rates: Rates, others: Rates, density: np.ndarray) -> bool:
 
 
 def _solve(agents: Agents, rates: Rates) -> np.ndarray:
-    equation, chain, comm, mass = agents.equation, agents.chain, agents.comm, agents.mass
+    equation, elimination, comm, mass = (
+        agents.equation,
+        agents.elimination,
+        agents.comm,
+        agents.mass,
+    )
     given = np.zeros_like(mass)
     equation.impose(given)
     gain = equation.fluxes.gain()
@@ -154,24 +159,24 @@ def _solve(agents: Agents, rates: Rates) -> np.ndarray:
     gain[np.abs(gain) <= 1e-12 * equation.loss * equation.field.dat.data_ro] = 0
     supply = np.where(equation.dirichlet, 0, gain + rates.net_inflow(given))
     try:
-        chain.set(rates, *equation.exits(rates))
+        elimination.set(rates, *equation.exits(rates))
     except TooManyTraps:
         raise ValueError(_NOT_UNIQUE) from None
     # Without noise, only the scheme's own diffusion would lead from one well to another.
-    if chain.closed > 1 or agents.is_noiseless and chain.wells > 1:
+    if elimination.closed > 1 or agents.is_noiseless and elimination.wells > 1:
         raise ValueError(_NOT_UNIQUE)
     is_supplied = anywhere(comm, supply != 0) or anywhere(comm, given != 0)
-    if not chain.closed:
+    if not elimination.closed:
         if not is_supplied:
             raise ValueError(
                 "everyone leaves and nobody enters, so the only stationary density is 0; give a "
                 "source, an Inflow or a restart, or ask fp.spectrum for the shape of the decay"
             )
-        return given + chain.forward(supply)
-    rest = chain.forward(0 * mass, closed=1)
+        return given + elimination.forward(supply)
+    rest = elimination.forward(0 * mass, closed=1)
     density = given
     if is_supplied:
-        staying = chain.backward(0 * mass, closed=1) * supply
+        staying = elimination.backward(0 * mass, closed=1) * supply
         if abs(total(comm, staying)) > 1e-9 * total(comm, np.abs(staying)):
             raise ValueError(
                 "there is no stationary density: the sources add or take mass where there is no "
@@ -179,5 +184,5 @@ def _solve(agents: Agents, rates: Rates) -> np.ndarray:
             )
         if not anywhere(comm, staying != 0):
             raise ValueError(_NOT_UNIQUE)
-        density = given + chain.forward(supply)
+        density = given + elimination.forward(supply)
     return density + (1 - total(comm, mass * density)) / total(comm, mass * rest) * rest

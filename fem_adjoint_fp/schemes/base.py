@@ -54,10 +54,12 @@ class ValueOperator(ABC):
         stranded: If set, it marks where a state constraint leaves no way to go. Paths then stay
             there, which is otherwise an error.
         reads_u: Whether H or ε holds u itself.
+        resting: Builds the `Operator` of a constant u, whose agents do not steer.
     """
 
     is_exact = has_waves = False
     stranded: np.ndarray | None = None
+    resting: Callable[[], Any]
 
     def __init__(self, problem: Problem, watched: tuple[Expr, ...] = ()) -> None:
         self.problem, self.edges, self.u = problem, problem.edges, problem.u
@@ -171,6 +173,10 @@ class Discretization:
 
         None stands for all of it.
         """
+        return None
+
+    def balanced_rates(self) -> Rates | None:
+        """Those that a value function takes where noise governs it; None for the form's own."""
         return None
 
     def governed(self, values: np.ndarray) -> np.ndarray:

@@ -10,9 +10,13 @@ from ..discrete.rates import Rates, Split
 from .operator import Operator
 from .sliding import steepness
 
+_UNGUIDED = np.empty(0)
+
 
 class Chain:
     """The rates for the operator's present data, with this `loss` and these Dirichlet vertices.
+
+    A caller with a limiter of its own may say how smooth the density is at each vertex, from 0 to 1.
 
     Attributes:
         low: Monotone.
@@ -25,16 +29,21 @@ class Chain:
     _is_steady = False
 
     def __init__(
-        self, operator: Operator, order: int, loss: np.ndarray | float, dirichlet: np.ndarray
+        self,
+        operator: Operator,
+        order: int,
+        loss: np.ndarray | float,
+        dirichlet: np.ndarray,
+        smoothness: np.ndarray | None = None,
     ) -> None:
         self._operator, self._scheme, self.order = operator, operator.discretization, order
         self._graph, self.low = operator.edges.graph, operator.rates
         self.has_waves = operator.problem.hamiltonian.depends_on_density
         self.growth = (self.low.gathering() - loss) / operator.edges.mass
-        self.carried, self.shares = np.empty(0), None
+        self.carried: np.ndarray = _UNGUIDED
+        self.shares: np.ndarray | None = None
         if order == 2:
-            self.trust = self._trust(loss, dirichlet)
-            self.follow(None)
+            self.trust = self._trust(loss, dirichlet, smoothness)
 
     @property
     def is_torn(self) -> bool:
@@ -46,7 +55,7 @@ class Chain:
 
         For a backward equation, the fitted rates also stay where noise governs its `values`.
         """
-        if self.order == 1 or len(self.carried) and not self.is_torn:
+        if self.order == 1 or self.carried is not _UNGUIDED and not self.is_torn:
             return self.high
         share = self._scheme.carried(density)
         carried = self.trust if share is None else self.trust * share
@@ -55,7 +64,8 @@ class Chain:
             carried = np.minimum(carried, self._graph.least_of_ends(1 - governed))
         shares = self._scheme.restoring(density)
         is_same = np.array_equal(carried, self.carried) and np.array_equal(shares, self.shares)
-        if anywhere(self._graph.comm, not is_same):  # The same object keeps its factorization.
+        # The same object keeps its factorization.
+        if self.carried is _UNGUIDED or anywhere(self._graph.comm, not is_same):
             self.carried, self.shares = carried, shares
             vars(self).pop("high", None)
         return self.high
@@ -64,6 +74,8 @@ class Chain:
     def high(self) -> Rates:
         if self.order == 1:
             return self.low
+        if self.carried is _UNGUIDED:
+            return self.follow(None)
         return self._scheme.restored(self._operator.accurate_rates(self.carried), self.shares)
 
     @cached_property
@@ -81,8 +93,11 @@ class Chain:
     def steady(self) -> None:
         """Keep a viscosity of O(h²), since without noise a checkerboard is stationary too."""
         if self.order == 2 and not self._is_steady:
-            self.trust, self._is_steady = self.trust * (1 - (self._operator.edges.relative_size / 3) ** 2), True
-            self.carried = np.empty(0)
+            self.trust, self._is_steady = (
+                self.trust * (1 - (self._operator.edges.relative_size / 3) ** 2),
+                True,
+            )
+            self.carried = _UNGUIDED
         self.follow(None)
 
     def is_monotone(self) -> bool:
@@ -93,17 +108,21 @@ class Chain:
     def leaving(self) -> np.ndarray:
         """About the most that the monotone part of `split` takes from each vertex, for any guide."""
         form = self._operator.form_rates
-        if self.shares is None:
+        if self._scheme.restoring(None) is None:
             return np.maximum(self.low.leaving, form.upwind_leaving() if self.is_torn else 0)
         sides = self.low, form.plus(form.viscosity())
         return np.maximum(*(self._scheme.restored(side, None).leaving for side in sides))
 
-    def _trust(self, loss: np.ndarray | float, dirichlet: np.ndarray) -> np.ndarray:
-        operator = self._operator
-        trust = 1 - steepness(operator.problem.edges, operator.form_rates.piling(loss))
+    def _trust(
+        self, loss: np.ndarray | float, dirichlet: np.ndarray, smoothness: np.ndarray | None
+    ) -> np.ndarray:
+        problem = self._operator.problem
+        trust = 1 - steepness(problem.edges, self._operator.form_rates.piling(loss))
         trust[dirichlet] = 0
-        if self.has_waves and (rho := operator.problem.rho) is not None:
-            trust = np.minimum(trust, self._smoothness(rho.dat.data_ro))
+        if smoothness is None and self.has_waves and problem.rho is not None:
+            smoothness = self._smoothness(problem.rho.dat.data_ro)
+        if smoothness is not None:
+            trust = np.minimum(trust, smoothness)
         return self._graph.least_of_ends(trust)
 
     def _smoothness(self, density: np.ndarray) -> np.ndarray:

@@ -47,6 +47,11 @@ class RatesTranspose:
         for total in (self._of_base, self._of_viscosity, self._of_waves):
             total += cotangent
 
+    def balanced(self, cotangent: np.ndarray) -> None:
+        if (sliding := self._scheme.sliding) is not None:
+            cotangent = self.restored(cotangent, self._scheme.base, sliding.along_walls())
+        self._of_base += cotangent
+
     def restored(self, cotangent: np.ndarray, rates: Rates, shares: np.ndarray) -> np.ndarray:
         """Returns the cotangent of the `rates` to which these `shares` of the repair were added."""
         graph, of_missing = self._graph, np.zeros_like(cotangent)
@@ -104,7 +109,9 @@ class RatesTranspose:
         if fitting is not None:
             of_fitted = graph.spread(self._of_base) * np.repeat(fitting.shares, fitting.pairs)
             of_galerkin += self._of_galerkin - of_fitted
-            of_fitted += self._of_thinned * (1 if scheme.kept is None else graph.spread(scheme.kept))
+            of_fitted += self._of_thinned * (
+                1 if scheme.kept is None else graph.spread(scheme.kept)
+            )
             of_stiffness += self._through_fitting(fitting, of_fitted)
         if scheme.stiffness.has_noise:
             self._to.pull(scheme.stiffness.integral, of_stiffness)
@@ -136,7 +143,9 @@ class RatesTranspose:
         self._of_form -= self._through_viscosity(self._form, cotangent)
         entries = graph.collect(probes.pairs)
         share = np.heaviside(entries - graph.reversed(entries), 0.5)
-        self._to.pull(probes.integral, graph.spread(share * (cotangent + graph.reversed(cotangent))))
+        self._to.pull(
+            probes.integral, graph.spread(share * (cotangent + graph.reversed(cotangent)))
+        )
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -134,6 +134,11 @@ class _EdgeViscosity(Discretization):
             return fitting and fitting.unfitted
         return 1 + (1 - fitting.unfitted) * self.edges.graph.least_of_ends(-fitting.held(density))
 
+    def balanced_rates(self) -> Rates | None:
+        if self.fitting is None:
+            return None
+        return self.restored(self.base, self.sliding and self.sliding.along_walls())
+
     def governed(self, values: np.ndarray) -> np.ndarray:
         if (fitting := self.fitting) is None:
             return super().governed(values)

@@ -30,14 +30,18 @@ class Operator:
     form_rates: Rates  # the same without the added jumps
 
     def __init__(
-        self, discretization: Discretization, adjoint: Callable[[], ufl.Form], viscosity: Viscosity
+        self,
+        discretization: Discretization,
+        adjoint: Callable[[], ufl.Form],
+        viscosity: Viscosity,
+        resting: Callable[[], "Operator"],
     ) -> None:
-        self._viscosity = viscosity
+        self._viscosity, self._resting = viscosity, resting
         self.discretization = discretization
         self.problem = problem = discretization.problem
         self.u = problem.u
         self.edges = discretization.edges
-        self._adjoint = adjoint  # A value function never builds it.
+        self._adjoint = adjoint
         # A given drift does not depend on u, so its rates are assembled once.
         drift = problem.hamiltonian.gradient(ufl.grad(self.u))
         self.data = drift, problem.viscosity, *discretization.watched
@@ -45,7 +49,9 @@ class Operator:
 
     def for_values(self, order: int) -> ValueOperator:
         self.discretization.check_order(order)
-        return self.discretization.value_operator(order) or _FormValue(self)
+        value = self.discretization.value_operator(order) or _FormValue(self)
+        value.resting = self._resting
+        return value
 
     def refresh(self) -> None:
         """Follow any change of u, rho, t or other data. After one, `rates` is a new object."""

@@ -95,6 +95,10 @@ class Sliding:
         shares = self._most * np.maximum(moving, self._least)
         return np.column_stack([shares, self._normals + self._gentle * slopes])
 
+    def along_walls(self) -> np.ndarray:
+        """The `shares` for a value function, which has no density to tell where else agents slide."""
+        return np.column_stack([self._most * self._normals.any(axis=1), self._normals])
+
     def upwind(
         self, incoming: np.ndarray, outgoing: np.ndarray, shares: np.ndarray, rows: np.ndarray
     ) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..discrete.chain import Chain, Loop
+from ..discrete.elimination import Elimination, Loop
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere, total
 from ..discrete.rates import Rates
@@ -20,9 +20,9 @@ class DensitySystem:
 
     def __init__(self, equation: DensityEquation, options: SolverOptions) -> None:
         self._equation = equation
-        self.chain = Chain(equation.operator.edges, options)
+        self.elimination = Elimination(equation.operator.edges, options)
         self._factorized: tuple[Rates | None, int, float] = None, -1, 0.0
-        ksp = self.chain.solver.ksp
+        ksp = self.elimination.solver.ksp
         # A looser solve is refined.
         self.tolerance = (
             1e-13 if ksp.getType() == "preonly" else np.clip(1e3 * ksp.rtol, 1e-13, 1e-9)
@@ -41,7 +41,7 @@ class DensitySystem:
         jumps = Rates(equation.graph, dt * rates.incoming - shift, dt * rates.outgoing - shift)
         loops = [Loop(dt * loop.rates, loop.shares) for loop in self._loops]
         self._killing = equation.mass + dt * killing
-        self.chain.set(jumps, self._killing, fixed, loops)
+        self.elimination.set(jumps, self._killing, fixed, loops)
         self._factorized = rates, equation.version, dt
 
     def solve(self, start: np.ndarray, added: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ class DensitySystem:
         right, held = self.times_mass(start) + added, np.where(equation.dirichlet, given, 0)
         if equation.conditions and anywhere(comm, held != 0):
             right += np.where(equation.dirichlet, 0, self._dt * self._rates.net_inflow(held))
-        density = held + self.chain.forward(right)
+        density = held + self.elimination.forward(right)
         if self._dt > (LONG_STEP if self._loops else _ENDLESS_STEP) * equation.safe_step:
             # The rounding of the fluxes would swamp a defect. Refine with its sum alone.
             right = np.where(equation.dirichlet, 0, right)
@@ -57,7 +57,7 @@ class DensitySystem:
                 total(comm, right - self._killing * (density - held)),
                 total(comm, abs(right)),
             )
-            return density + self.chain.forward(lost / (gross or 1) * abs(right))
+            return density + self.elimination.forward(lost / (gross or 1) * abs(right))
         # A long step rounds the mass off the diagonal. A defect made of fluxes brings it back.
         rounding, previous = MASS_ROUNDING * total(comm, np.abs(right)), np.inf
         while True:
@@ -69,12 +69,12 @@ class DensitySystem:
             lost = abs(total(comm, defect))
             if not rounding < lost < previous / 2:
                 return density
-            density += self.chain.forward(defect)
+            density += self.elimination.forward(defect)
             previous = lost
 
     def damped(self, change: np.ndarray) -> np.ndarray:
         """What a solve leaves of a `change` of its start."""
-        return self.chain.forward(self.times_mass(change))
+        return self.elimination.forward(self.times_mass(change))
 
     def times_mass(self, values: np.ndarray) -> np.ndarray:
         lumped = self._equation.mass * values

@@ -43,7 +43,7 @@ class ImplicitDensity(Integrator):
 
     @property
     def solver(self) -> LinearSolver:  # type: ignore[override]
-        return self._monotone.chain.solver
+        return self._monotone.elimination.solver
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> np.ndarray:
         return self._step(starts[0], time, dt, self._equation.order == 2)

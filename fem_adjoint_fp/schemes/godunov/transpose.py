@@ -8,6 +8,7 @@ from firedrake import Function, VectorFunctionSpace
 
 from ...discrete.sensitivity import Sensitivity, set_flat
 from ..base import Problem
+from .balance import Balance
 from .diffusion import Diffusion
 from .pointwise import Extrema
 from .stencil import STEEPENING, Stencil
@@ -24,6 +25,7 @@ class Choices:
         limited: That of the limited slopes, at the `rows` where those differ.
         sharpness: The share of the slopes' correction that was taken.
         central: The share of Galerkin's form.
+        fitted: The share of the chain's rates, which is no larger; None if there are none.
         values: A(u) before and after it was held to its bounds, and H at rest.
     """
 
@@ -32,6 +34,7 @@ class Choices:
     rows: np.ndarray = field(init=False)
     sharpness: np.ndarray | float = 1.0
     central: np.ndarray | float = 0.0
+    fitted: np.ndarray | None = None
     values: tuple[np.ndarray, ...] = field(init=False)
 
     def of_limited_slopes(self) -> np.ndarray:
@@ -42,7 +45,10 @@ class Choices:
 
 
 class Transpose:
-    def __init__(self, problem: Problem, stencil: Stencil, noise: Diffusion | None) -> None:
+    def __init__(
+        self, problem: Problem, stencil: Stencil, noise: Diffusion | None, balance: Balance | None
+    ) -> None:
+        self._balance = balance
         self._edges, self._stencil, self._noise = problem.edges, stencil, noise
         self._slope = Function(VectorFunctionSpace(problem.edges.mesh, "CG", 1))
         self._pointwise = _AtVertices(problem, self._slope)
@@ -81,6 +87,10 @@ class Transpose:
             weights = graph.at_start(cotangent)
             of_rises -= weights * np.where(graph.at_start(is_held), noise.monotone, noise.exact)
             noise.pull(-weights * rises, to)
+        if self._balance is not None and choices.fitted is not None:
+            weights = graph.at_start(cotangent * choices.fitted * ~is_held)
+            of_rises -= weights * self._balance.extra
+            self._balance.pull(-weights * rises, to)
         return graph.row_sums(graph.reversed(of_rises) - of_rises)
 
     def _take_limited(

@@ -19,6 +19,7 @@ from ...discrete.sensitivity import Sensitivity
 from ...discrete.space import Integral
 from ...errors import StepError, Stranded, UndefinedHamiltonian
 from ..base import Problem, ValueOperator
+from .balance import Balance
 from .diffusion import Diffusion
 from .pointwise import Extrema, PointwiseHamiltonian
 from .speeds import Speeds
@@ -83,6 +84,8 @@ class Godunov(ValueOperator):
         rates = self._stencil.rates(np.where(np.isfinite(self._speeds), self._speeds, 0))
         if self._diffusion is not None:
             rates += self._diffusion.kept if self._order == 1 else self._diffusion.exact
+        if self._order == 2 and self._choices.fitted is not None and self._balance is not None:
+            rates += self._graph.at_start(self._choices.fitted) * self._balance.extra
         return rates * self._graph.at_start(self.edges.mass)
 
     def frequency(self, order: int) -> np.ndarray:
@@ -119,7 +122,7 @@ class Godunov(ValueOperator):
 
     @cached_property
     def _transpose(self) -> Transpose:
-        return Transpose(self.problem, self._stencil, self._diffusion)
+        return Transpose(self.problem, self._stencil, self._diffusion, self._balance)
 
     def _excuse(self, values: np.ndarray) -> None:
         """Where paths end, H need have no value."""
@@ -150,6 +153,7 @@ class Godunov(ValueOperator):
             if self._drift_version != self._hamiltonian.drift_version:
                 self._drift_version = self._hamiltonian.drift_version
                 vars(self).pop("_bounds", None)
+                vars(self).pop("_resting_crossings", None)
         vars(self).pop("_speeds", None)
         self._stencil.read(self._values, self._order, self.has_waves)
 
@@ -193,7 +197,7 @@ class Godunov(ValueOperator):
             return values
 
         noise, limited = self._diffusion, choices.of_limited_slopes()
-        central = self._central_rates = self._toward_galerkin(values)
+        central = self._central_rates = self._toward_galerkin(values, noise)
         values += self._graph.weighted_drop(noise.exact, self._values)
         bounded = values.copy()
         jumps = stencil.is_open, central, noise.frequency, stencil.fall, stencil.climb
@@ -229,26 +233,55 @@ class Godunov(ValueOperator):
             blended = plain + share[:, None, None] * (sharp - plain)
         sharp[:] = np.where(np.isinf(plain), plain, blended)
 
-    def _toward_galerkin(self, values: np.ndarray) -> np.ndarray:
+    def _toward_galerkin(self, values: np.ndarray, noise: Diffusion) -> np.ndarray:
         """Fully up to the Péclet number at which that is monotone, and not from twice that.
 
-        Moves `values` in place, and returns a bound on the rate of the jumps that this share of
-        the form makes.
+        As far as the chain's rates are taken, they bear the drift at rest, however steep. Moves
+        `values` in place, and returns a bound on the rate of the jumps that these shares make.
         """
-        assert self._diffusion is not None
-        bounds, radii = self._bounds, self._stencil.radii
-        with np.errstate(all="ignore"):
-            crossings = bounds.closed_crossings(radii, is_bound=False)
-            if crossings is None:
-                crossings = bounds.crossings(bounds.within(radii, is_bound=False))
-            ratios = crossings / (self.edges.dimension * self._diffusion.frequency)
-            shares = np.where(self._may_be_central & (ratios < 2), np.minimum(2 - ratios, 1), 0)
-        self._choices.central = shares
+        choices, balance, radii = self._choices, self._balance, self._stencil.radii
+        crossings = self._crossings(radii)
+        shares, choices.fitted = self._resolved(crossings), None
+        if balance is not None and (governed := balance.governed(self._values)) is not None:
+            with np.errstate(invalid="ignore"):
+                choices.fitted = governed * self._resolved(crossings - self._resting_crossings)
+            shares = np.maximum(shares, choices.fitted)
+        choices.central = shares
         if not anywhere(self.edges.comm, shares > 0):
             return shares
         rates, galerkin = np.empty_like(values), (self._galerkin(), self.edges.mass)
         self._loops.blend(len(values), *galerkin, crossings, shares, values, rates)
+        if balance is not None and choices.fitted is not None:
+            np.minimum(choices.fitted, shares, out=choices.fitted)
+            values += choices.fitted * self._graph.weighted_drop(balance.extra, self._values)
+            bound = rates + noise.frequency
+            rates += choices.fitted * np.maximum(balance.frequency - bound, 0)
         return rates
+
+    def _crossings(self, radii: np.ndarray) -> np.ndarray:
+        """The cells that paths cross in unit time, at slopes within these `radii`."""
+        bounds = self._bounds
+        with np.errstate(all="ignore"):
+            crossings = bounds.closed_crossings(radii, is_bound=False)
+            if crossings is None:
+                crossings = bounds.crossings(bounds.within(radii, is_bound=False))
+        return crossings
+
+    def _resolved(self, crossings: np.ndarray) -> np.ndarray:
+        assert self._diffusion is not None
+        with np.errstate(all="ignore"):
+            ratios = crossings / (self.edges.dimension * self._diffusion.frequency)
+            return np.where(self._may_be_central & (ratios < 2), np.minimum(2 - ratios, 1), 0)
+
+    @cached_property
+    def _resting_crossings(self) -> np.ndarray:
+        return self._crossings(np.zeros_like(self._stencil.radii))
+
+    @cached_property
+    def _balance(self) -> Balance | None:
+        """None where H is least at p = 0, as most are: then only steering moves an agent."""
+        drift = self.problem.hamiltonian.gradient(ufl.zero(self.edges.mesh.geometric_dimension))
+        return None if isinstance(drift, ufl.classes.Zero) else Balance(self.resting())
 
     @cached_property
     def _speeds(self) -> np.ndarray:

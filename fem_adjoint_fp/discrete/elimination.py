@@ -34,7 +34,7 @@ class TooManyTraps(ValueError):
     """The chain has more wells than can be pinned."""
 
 
-class Chain:
+class Elimination:
     """A = diag(leaving + killing) - rates, on the vertices that are not fixed.
 
     Attributes:
