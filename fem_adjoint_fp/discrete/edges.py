@@ -208,6 +208,15 @@ class Stiffness(Collector):
         self._watch.on_change(self._renew)
         return self._conductance
 
+    def tensors(self) -> np.ndarray | None:
+        """The lumped mass times ε at each vertex, unless it is a scalar."""
+        shape = self._viscosity.ufl_shape
+        return self._tensors().reshape(-1, *shape) if shape else None
+
+    @cached_property
+    def _tensors(self) -> Integral:
+        return self._edges.integral(self._viscosity, TensorFunctionSpace(self._edges.mesh, "CG", 1))
+
     def _renew(self) -> None:
         if not self.has_noise:
             self._conductance = np.zeros(self._graph.size)

@@ -24,14 +24,16 @@ def warn_of_barriers(agents: Agents, stay: np.ndarray, depth: float) -> None:
         stay: The density of the agents in the wells.
         depth: The logarithm of the density's ratio between a floor and a pass.
     """
-    graph, comm, form = agents.graph, agents.comm, agents.operator.form_rates
+    graph, comm = agents.graph, agents.comm
     lowest = largest(comm, stay) * np.exp(-depth)
     if not (depth > 1 and lowest > 0):
         return
     level = np.log(np.maximum(stay, lowest))
-    rises = np.abs(graph.at_end(level) - graph.at_start(level))
+    # Where Itô's noise varies, it is ερ that is smooth.
+    spread = level + np.log(agents.operator.noise() / agents.mass + np.finfo(float).tiny)
+    rises = np.minimum(*(np.abs(graph.at_end(z) - graph.at_start(z)) for z in (level, spread)))
     rises *= graph.least_of_ends(1.0 * ~agents.equation.dirichlet * (stay > lowest))
-    high, noise = agents.equation.chain.high, (form.incoming + form.outgoing) / 2
+    high, noise = agents.equation.chain.high, agents.operator.discretization.stiffness.conductance()
     with np.errstate(all="ignore"):
         needed = np.nan_to_num(noise * rises / 2 / np.tanh(rises / 2))
     missed = graph.row_sums(((high.incoming + high.outgoing) / 2 - needed) * rises**2)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction
 from ufl.core.expr import Expr
 
-from ..discrete.edges import Edges
+from ..discrete.edges import Edges, Stiffness
 from ..discrete.facets import Facets
 from ..discrete.rates import Rates, Split
 from ..discrete.sensitivity import Sensitivity
@@ -123,6 +124,10 @@ class Discretization:
         self.problem = problem
         self.form = form
         self.edges = edges or problem.edges
+
+    @cached_property
+    def stiffness(self) -> Stiffness:
+        return Stiffness(self.edges, self.problem.viscosity)
 
     @property
     def is_torn(self) -> bool:

@@ -93,11 +93,10 @@ class Chain:
     def steady(self) -> None:
         """Keep a viscosity of O(h²), since without noise a checkerboard is stationary too."""
         if self.order == 2 and not self._is_steady:
-            self.trust, self._is_steady = (
-                self.trust * (1 - (self._operator.edges.relative_size / 3) ** 2),
-                True,
-            )
-            self.carried = _UNGUIDED
+            unfitted = self._scheme.carried(None)
+            kept = (self._operator.edges.relative_size / 3) ** 2
+            self.trust *= 1 - kept * (1 if unfitted is None else unfitted)
+            self.carried, self._is_steady = _UNGUIDED, True
         self.follow(None)
 
     def is_monotone(self) -> bool:

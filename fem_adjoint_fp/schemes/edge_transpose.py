@@ -85,7 +85,7 @@ class RatesTranspose:
             return 0.0
         held, levels = fitting.held(density), fitting.levels(density)
         of_held = -onto_least(graph, cotangent * (1 - fitting.unfitted), -held)
-        of_steepness = of_held * is_between(held) * 2 * np.sqrt(1 - held) / (1 - SLIGHT)
+        of_steepness = of_held * is_between(held) * 3 * (1 - held) ** (2 / 3) / (1 - SLIGHT)
         with np.errstate(all="ignore"):
             rises = _finite(levels[graph.columns] - graph.at_start(levels))
             of_rises = _finite(of_steepness / fitting.squares)

@@ -13,7 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..discrete import cells
-from ..discrete.edges import Collector, Stiffness
+from ..discrete.edges import Collector
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates, Split
 from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
@@ -68,7 +68,6 @@ class _EdgeViscosity(Discretization):
         super().__init__(problem, problem.galerkin_form(problem.hamiltonian(ufl.grad(problem.u))))
         probes = self._probes()
         self.probed_entries = self._largest_entries(probes) if probes else None
-        self.stiffness = Stiffness(self.edges, problem.viscosity)
 
     def assembler(self, adjoint: ufl.Form) -> Callable[[], np.ndarray]:
         self.galerkin = self.edges.assembler(-adjoint)
@@ -89,7 +88,7 @@ class _EdgeViscosity(Discretization):
             if self.waves is not None:  # Such an edge has no balance to keep.
                 is_wavy = ramp(self.waves / (NOTICEABLE * self.fitting.weights + _TINY))
                 self.fitting.unfitted = np.maximum(self.fitting.unfitted, is_wavy)
-        self.sliding = Sliding.of(self.problem, rates, conductance, self.fitting)
+        self.sliding = Sliding.of(self.problem, rates, self.stiffness, self.fitting)
         return self.restored(self.upwinded(), self.restoring(None))
 
     def upwinded(self) -> Rates:

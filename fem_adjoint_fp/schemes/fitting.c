@@ -91,7 +91,7 @@ void hold(GRAPH, const double *weights, const double *squares, const double *res
                 rises += weights[k] * rise * rise;
             }
             double missing = (1 - resolved[i] - rises / squares[i]) / (1 - slight);
-            if (missing > 0) share = most(1 - missing * missing, 0);
+            if (missing > 0) share = most(1 - missing * missing * missing, 0);
         }
         changed[i] = share != held[i], held[i] = share;
     }

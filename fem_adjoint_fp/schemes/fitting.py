@@ -21,7 +21,7 @@ from ..discrete.space import Integral
 from .base import Problem
 
 RESOLVED = 0.2  # the Péclet number at which fitting adds 0.3% to the diffusion: any density may
-SLIGHT = 0.02  # the steepness below which nothing is fitted, so that such rates need no renewal
+SLIGHT = 0.25  # the steepness up to which nothing is fitted: noise balances half the drift or less
 # What a cell can take of its fitted rates falls from all to none between these values and twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
 _STIFF = 4  # their size over that of Galerkin's, where large ones of both signs would cancel
@@ -99,7 +99,7 @@ class Fitting:
             return self._graph.halo.extend(np.log(density))
 
     def hold(self, levels: np.ndarray, held: np.ndarray, changed: np.ndarray) -> None:
-        """The switch: 1 - (1 - r)² for the steepness r = |D ln ρ|² / |ε⁻¹ D_pH|², and 1 beyond."""
+        """The switch: it rises with the steepness r = |D ln ρ|² / |ε⁻¹ D_pH|², flat on arrival at 1."""
         self.loops.hold(self.weights, self.squares, self.resolved, SLIGHT, levels, held, changed)
 
     def held(self, density: np.ndarray) -> np.ndarray:
@@ -112,7 +112,7 @@ class Fitting:
         """The same for a value function, whose steepness is its `noise` term over the `whole`."""
         with np.errstate(all="ignore"):
             missing = (1 - self.resolved - np.square(noise / whole)) / (1 - SLIGHT)
-        return 1 - np.clip(np.fmax(missing, 0), 0, 1) ** 2
+        return 1 - np.clip(np.fmax(missing, 0), 0, 1) ** 3
 
     def thin(self, conductance: np.ndarray) -> np.ndarray | None:
         """Drop the negative conductances of steep cells, and thin the others by as much.

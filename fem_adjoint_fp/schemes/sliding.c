@@ -3,8 +3,6 @@
 
 /* What a unit of the jumps' speed costs, against a unit of the velocity that stays missing. */
 #define PRICE 1e-4
-/* The share of the noise that must cross a wall for its conormal to count. */
-#define CROSSING 0.01
 
 typedef double Vector[3];
 
@@ -56,31 +54,32 @@ static bool settle(long count, const Vector *units, const double *missing, doubl
 }
 
 /* In the `listed` rows, the `added` rates that take `outgoing` to the mean velocity of `target`, times
-   a share. A row of `shares` holds that, and a normal across which nothing is restored. With a
+   a share. A row of `shares` holds that, and a normal across which nothing is restored. A wall
+   pushes back along its conormal, which is that normal plus a row of `skews`. With a
    `cotangent` of those rates, `added` receives that of `target` instead. Returns the failures. */
-long restore(GRAPH, long axes, const double *vectors, const double *conductances, const double *target,
+long restore(GRAPH, long axes, const double *vectors, const double *skews, const double *target,
              const idx *listed, long count, const double *shares,
              const double *outgoing, const double *cotangent, double *added) {
     long failures = 0;
     EACH(a, count) {
         long first = offsets[listed[a]], degree = offsets[listed[a] + 1] - first;
-        Vector units[degree], missing = {0}, normal = {0}, noise = {0}, push, pull = {0}, bend[3];
-        double lengths[degree], gross = 0, share = shares[a * (axes + 1)];
+        Vector units[degree], missing = {0}, normal = {0}, push = {0}, pull = {0}, bend[3];
+        double lengths[degree], share = shares[a * (axes + 1)];
         EACH(m, degree) added[first + m] = 0;
         if (share == 0) continue;
-        EACH(x, axes) normal[x] = shares[a * (axes + 1) + 1 + x];
+        EACH(x, axes) {
+            normal[x] = shares[a * (axes + 1) + 1 + x];
+            push[x] = normal[x] + skews[a * axes + x];
+        }
         EACH(m, degree) {
             long k = first + m;
             EACH(x, 3) units[m][x] = x < axes ? vectors[k * axes + x] : 0;
-            lengths[m] = sqrt(dot(units[m], units[m])), gross += fabs(conductances[k]) * lengths[m];
+            lengths[m] = sqrt(dot(units[m], units[m]));
             EACH(x, 3) {
                 missing[x] += (target[k] - outgoing[k]) * units[m][x];
-                noise[x] += conductances[k] * units[m][x], units[m][x] /= lengths[m];
+                units[m][x] /= lengths[m];
             }
         }
-        /* A wall pushes back along the conormal, which the noise's own mean velocity shows. */
-        double across = dot(noise, normal) / (gross + 1e-300), slight = CROSSING * CROSSING;
-        EACH(x, 3) push[x] = (across * noise[x] / (gross + 1e-300) + slight * normal[x]) / (across * across + slight);
         double pressing = dot(missing, normal);
         EACH(x, 3) missing[x] -= pressing * push[x];
         failures += !settle(degree, units, missing, pull, bend);

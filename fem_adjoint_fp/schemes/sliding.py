@@ -7,7 +7,7 @@ The errors cancel under a smooth density, but not under one that is pressed onto
 import numpy as np
 from firedrake import ConvergenceError
 
-from ..discrete.edges import Edges
+from ..discrete.edges import Edges, Stiffness
 from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
@@ -18,6 +18,7 @@ from .fitting import Fitting, ramp
 PILING = 0.02
 _PILE = 0.1  # that from which central fluxes oscillate; from three times it none is trusted
 _FLAT = 0.95  # the least length of the mean normal at a vertex that is no corner: a bend of 36°
+_CROSSING = 1e-4  # the share of the noise that must cross a wall for its conormal to count
 _STILL = 0.01  # a net flux below this share of the drift's is left by quadrature or by a transient
 
 
@@ -45,39 +46,41 @@ class Sliding:
         problem: Problem,
         form: Rates,
         piling: np.ndarray,
-        conductance: np.ndarray,
+        stiffness: Stiffness,
         fitting: Fitting | None,
     ) -> None:
         edges, self._graph, self._fitting = problem.edges, form.graph, fitting
+        steep, piling = (_spread(form.graph, part) for part in (steepness(edges, piling), piling))
+        if problem.dirichlet is not None:
+            piling[problem.dirichlet] = 0
         self.rows = rows = np.flatnonzero(piling > PILING).astype(np.uint32)
         self._most, self._least = ramp(piling[rows] / PILING), 1.0
-        self._steep = _spread(form.graph, steepness(edges, np.maximum(form.piling(), 0)))[rows]
+        self._steep = steep[rows]
         if fitting is not None:
             self._least = form.graph.row_maxima(fitting.unfitted)[rows]
         normals = edges.wall_normals[rows]
         lengths = np.linalg.norm(normals, axis=1)
         self._normals = normals / np.where(lengths > _FLAT, lengths, np.inf)[:, None]
-        self._gentle = np.sqrt((1 - self._steep) * (lengths <= _FLAT))[:, None]
+        self._gentle = np.sqrt((1 - self._steep) * (1 - self._least) * (lengths <= _FLAT))[:, None]
         self._piled = np.zeros(form.graph.halo.size)
         bound, vectors = form.graph.loops("schemes/sliding.c").bound, edges.vectors
         geometry, listed = (vectors.shape[1], vectors), (rows, len(rows))
-        self._restore = bound("restore", *geometry, conductance, form.outgoing, *listed)
-        self._upwind = bound("upwind_piles", conductance, self._piled)
+        self._restore = bound("restore", *geometry, self._skews(stiffness), form.outgoing, *listed)
+        self._upwind = bound("upwind_piles", stiffness.conductance(), self._piled)
         self._imbalance = bound("imbalance", *geometry, *listed)
 
     @classmethod
     def of(
-        cls, problem: Problem, form: Rates, conductance: np.ndarray, fitting: Fitting | None
+        cls, problem: Problem, form: Rates, stiffness: Stiffness, fitting: Fitting | None
     ) -> "Sliding | None":
         """None if nobody piles up, or on an interval, which has no direction to slide in."""
         if problem.edges.dimension == 1:
             return None
-        piling = _spread(form.graph, form.piling())
-        if problem.dirichlet is not None:
-            piling[problem.dirichlet] = 0
+        is_free = 1 if problem.dirichlet is None else ~problem.dirichlet
+        piling = np.maximum(form.piling(), 0) * is_free
         if not anywhere(form.graph.comm, piling > PILING):
             return None
-        return cls(problem, form, piling, conductance, fitting)
+        return cls(problem, form, piling, stiffness, fitting)
 
     def shares(self, levels: np.ndarray | None) -> np.ndarray:
         """For the logarithm of a density, or for one in balance: what each of `rows` repairs.
@@ -130,3 +133,13 @@ class Sliding:
         outgoing = self.upwinded(rates, shares).outgoing
         outgoing += self.fill(outgoing, shares, np.zeros(self._graph.size))
         return Rates(self._graph, self._graph.reversed(outgoing), outgoing)
+
+    def _skews(self, stiffness: Stiffness) -> np.ndarray:
+        """The part of the conormal εn / n·εn that lies along the wall."""
+        normals, tensors = self._normals, stiffness.tensors()
+        if tensors is None:
+            return np.zeros_like(normals)
+        conormals = np.einsum("vxy,vy->vx", tensors[self.rows], normals)
+        across = np.sum(conormals * normals, axis=1, keepdims=True)
+        least = _CROSSING * np.einsum("vxx->v", tensors[self.rows])[:, None] + np.finfo(float).tiny
+        return np.ascontiguousarray((conormals - across * normals) / (across + least))
