@@ -58,8 +58,8 @@ def _weights(
     V: Space, transport: Transport, counter: Counter, is_opening: np.ndarray
 ) -> np.ndarray:
     numbering, (edges, length) = transport.halo.numbering, _edges_near(V, counter)
-    owned = numbering.start + np.arange(numbering.owned)
-    firsts, seconds = np.concatenate([owned, transport.halo.ghosts])[transport.geometry.ends.T]
+    numbers = transport.halo.numbers()
+    owned, (firsts, seconds) = numbers[: numbering.owned], numbers[transport.geometry.ends.T]
     # Each edge in both directions. It counts on the rank that owns its start.
     starts, ends = np.concatenate([firsts, seconds]), np.concatenate([seconds, firsts])
     crossing, on_line = _crossing(edges, length)

@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 from ..boundary import cell_indicator
 from ..discrete.cells import cell_corners
 from ..discrete.facets import Facets
-from ..discrete.parallel import on_each_rank
+from ..discrete.parallel import gathered, on_each_rank
 from ..discrete.space import cell_vertices
 from ..meshing import physical_names
 from ..meshing.arrays import SimplexMesh
@@ -58,19 +58,14 @@ def _refined(V: Space) -> MeshGeometry:
     """Firedrake's MeshHierarchy would lose the seams of stairs."""
     mesh, comm = V.mesh(), V.mesh().comm
 
-    def gathered(rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(comm.gather(rows) or [rows])
-
     def ids(label: str) -> list[int]:
         plex = mesh.topology_dm
         values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
         return sorted(set().union(*comm.allgather(values)))
 
-    numbers, corners = gathered(cell_vertices(V)), gathered(cell_corners(mesh))
-    sides = {k: np.nonzero(gathered(Facets.marked(V, [k]).shares)) for k in ids(FACET_LABEL)}
-    regions = {}
-    for k in ids(CELL_LABEL):
-        regions[k] = gathered(cell_indicator(V, [k]).dat.data_ro > 0)
+    numbers, corners = gathered(comm, cell_vertices(V)), gathered(comm, cell_corners(mesh))
+    sides = {k: np.nonzero(gathered(comm, Facets.marked(V, [k]).shares)) for k in ids(FACET_LABEL)}
+    regions = {k: gathered(comm, cell_indicator(V, [k]).dat.data_ro > 0) for k in ids(CELL_LABEL)}
     names = physical_names(mesh)
 
     def split() -> SimplexMesh:

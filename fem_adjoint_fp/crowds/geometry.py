@@ -25,17 +25,14 @@ class Geometry:
     def __init__(self, patch: Patch) -> None:
         halo, (count, size, axes) = patch.halo, patch.corners.shape
         numbering, pairs = halo.numbering, count * size * (size - 1) // 2
-        numbers = np.concatenate([numbering.start + np.arange(numbering.owned), halo.ghosts])
-        turns = np.argsort(numbers[patch.cells], axis=1).astype(np.uint8)
-        self.loops = loops = Loops("crowds/transport.c", numbering.comm)
+        turns = np.argsort(halo.numbers()[patch.cells], axis=1).astype(np.uint8)
+        self.loops = loops = Loops("crowds/transport.c", numbering.comm, DIM=size - 1, SPACE=axes)
         self.masses, ends = np.zeros(numbering.owned), np.empty((pairs, 2), dtype=np.uint32)
         self.record = record = loops.record(
             "Geometry",
             owned=numbering.owned,
             local=halo.size,
             cell_count=count,
-            corners=size,
-            axes=axes,
             cells=np.take_along_axis(patch.cells, turns, axis=1).astype(np.uint32),
             sides=np.empty(pairs, dtype=np.uint32),  # the edge of each pair
             ends=ends,

@@ -12,12 +12,11 @@ def midpoints(edges: Edges, field: np.ndarray) -> np.ndarray:
     The value for edge (i, j) lies between those at i and j. It is no further above the value at i
     than some neighbour of i is below that, and the other way round.
     """
-    graph, axes = edges.graph, edges.vectors.T
-    moments = np.array([[graph.row_sums(a * b) for a in axes] for b in axes]).T
-    if len(axes) > edges.dimension:
-        moments += NORMAL_WEIGHT * np.einsum("vii,jk->vjk", moments, np.eye(len(axes)))
+    graph, moments = edges.graph, edges.graph.moments(edges.vectors)
+    if (axes := moments.shape[1]) > edges.dimension:
+        moments += NORMAL_WEIGHT * np.einsum("vii,jk->vjk", moments, np.eye(axes))
     rise = graph.at_end(field) - graph.at_start(field)
-    pulls = np.column_stack([graph.row_sums(rise * axis) for axis in axes])
+    pulls = graph.row_sums(rise[:, None] * edges.vectors)
     slopes = np.linalg.solve(moments, pulls[:, :, None])[:, :, 0]  # by least squares
     change = np.sum(graph.at_start(slopes) * edges.vectors, axis=1) / 2
     above, below = (graph.at_start(graph.row_maxima(np.maximum(s * rise, 0))) for s in (1, -1))

@@ -1,26 +1,11 @@
 """The options that define an evacuation, which its checkpoint keeps."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypedDict
 
-# The key under which a checkpoint holds each field of a scenario. The keys never change.
-_STORED_KEYS = {
-    "plan_digest": "plan",
-    "exits": "exit",
-    "people": "people",
-    "start": "start",
-    "mesh_size": "mesh_size",
-    "order": "order",
-    "free_speed": "free_speed",
-    "gamma": "gamma",
-    "max_density": "max_density",
-    "output_interval": "output_interval",
-    "specific_flow": "specific_flow",
-    "units": "units",
-    "layers": "layers",
-    "level": "level",
-}
+# A checkpoint holds each option under its name, but for these. The keys never change.
+_STORED_AS = {"plan_digest": "plan", "exits": "exit"}
 # The first order smears the end of a crowd, so that the last person of a long walk is late.
 ORDER = 2
 
@@ -64,26 +49,25 @@ class Options:
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> Self:
-        return cls(**{field: stored.get(key) for field, key in _STORED_KEYS.items()})
+        return cls(**{name: stored.get(_STORED_AS.get(name, name)) for name in vars(cls())})
 
     @property
     def has_people(self) -> bool:
         return bool(self.people or self.start and all(start["people"] for start in self.start))
 
     def stored(self) -> dict[str, Any]:
-        return {key: getattr(self, field) for field, key in _STORED_KEYS.items()}
+        return {_STORED_AS.get(name, name): value for name, value in vars(self).items()}
 
     def filled_from(self, others: dict[str, Any]) -> Self:
         """With the `others` in place of the options that were left out."""
-        names = [field.name for field in fields(self)]
         given = {name: value for name, value in vars(self).items() if value is not None}
-        return type(self)(**{name: others.get(name) for name in names} | given)
+        return type(self)(**{name: others.get(name) for name in vars(self)} | given)
 
     def require_no_change(self, given: Self) -> None:
         """Whatever is given again on resuming must be as it was."""
         for name, value in vars(given).items():
             if value not in (None, getattr(self, name)):
-                key = _STORED_KEYS[name]
+                key = _STORED_AS.get(name, name)
                 option = "the plan" if key == "plan" else "--" + key.replace("_", "-")
                 raise ValueError(
                     f"{option} differs from that of the run to be resumed; leave it out, or start "

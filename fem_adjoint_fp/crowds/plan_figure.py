@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..discrete.cells import cell_corners, node_values
 from ..discrete.facets import Facets
-from ..discrete.parallel import on_first_rank
+from ..discrete.parallel import gathered, on_first_rank
 from ..output.canvas import Canvas, save_figure
 from .placement import Floor
 from .side_by_side import side_by_side
@@ -27,20 +27,17 @@ def draw_plan(path: Path, rho: Function, survey: Survey) -> None:
     canvas = Canvas(V, arrangement.cell_shifts)
     corners = cell_corners(V.mesh())[:, :, :2] + arrangement.cell_shifts[:, None]
 
-    def gathered(rows: np.ndarray) -> Any:
-        return np.concatenate(comm.gather(rows) or [rows])
-
     def segments(facets: Facets) -> Any:
-        return gathered(corners[:, _SIDES][facets.shares > 0])
+        return gathered(comm, corners[:, _SIDES][facets.shares > 0])
 
     distances = node_values(_field(rho, survey.distances))[V.cell_node_map().values]
     pace, _ = Floor(V).pace(layout["zones"])
     is_slow = pace.dat.data_ro != 1
     areas = {
-        "no way out": ("tab:red", gathered(corners[np.isinf(distances).all(axis=1)])),
-        "zone or stair": ("tab:orange", gathered(corners[is_slow])),
+        "no way out": ("tab:red", gathered(comm, corners[np.isinf(distances).all(axis=1)])),
+        "zone or stair": ("tab:orange", gathered(comm, corners[is_slow])),
     }
-    cells, density = gathered(corners), canvas.collect(rho)
+    cells, density = gathered(comm, corners), canvas.collect(rho)
     widths = survey.exit_widths
     lines = [
         ("exit", "tab:green", f"{name}, {widths[name]:.3g} m", segments(survey.facets[name]))

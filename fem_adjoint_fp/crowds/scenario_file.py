@@ -87,11 +87,18 @@ def _one_of(choices: Collection[Any]) -> _Kind:
     return _Kind("one of " + ", ".join(map(repr, choices)), read)
 
 
+def _on_a_storey(**keys: _Kind) -> dict[str, _Kind]:
+    return {"name": _NAME, **keys, "storey": _NAME}
+
+
 _POSITIVE = _Kind("a positive number", _positive)
 _FILE = _Kind("a file's name in quotes", _text)
 _NAME = _Kind("a name in quotes", _name)
 _PLACE = _Kind("a name in the plan or a rectangle [x1, y1, x2, y2]", _where)
 _SEGMENT = _Kind("a name in the plan or a segment [x1, y1, x2, y2]", _where)
+_DELAY = _Kind("a time of 0 or more, or a span [first, last] in rising order", _delay)
+_HOURS = _Kind("a span [from, until] in rising order, a list of them, or false", _hours)
+_SPAN = _Kind("a span [from, until] in rising order", _span)
 _TABLE = _Kind("a table", lambda value: value if isinstance(value, dict) else None)
 _TABLES = _Kind(
     "tables, each under a heading in double brackets",
@@ -104,41 +111,11 @@ _LAYERS: _Keys = dict.fromkeys(LAYER_ROLES, _Kind("a layer's name or a list of t
 _DRAWING: _Keys = {"plan": _FILE, "units": _one_of(UNITS), "level": _NAME, "layers": _TABLE}
 # The keys of each kind of table, and those of them that are required.
 _ITEMS: dict[str, tuple[_Keys, list[str]]] = {
-    "people": (
-        {
-            "name": _NAME,
-            "place": _PLACE,
-            "count": _POSITIVE,
-            "delay": _Kind("a time of 0 or more, or a span [first, last] in rising order", _delay),
-            "storey": _NAME,
-        },
-        ["count"],
-    ),
-    "exits": (
-        {
-            "name": _NAME,
-            "at": _SEGMENT,
-            "flow": _POSITIVE,
-            "open": _Kind("a span [from, until] in rising order, a list of them, or false", _hours),
-            "storey": _NAME,
-        },
-        ["at"],
-    ),
-    "entrances": (
-        {
-            "name": _NAME,
-            "at": _SEGMENT,
-            "rate": _POSITIVE,
-            "during": _Kind("a span [from, until] in rising order", _span),
-            "storey": _NAME,
-        },
-        ["at", "rate"],
-    ),
-    "zones": (
-        {"name": _NAME, "place": _PLACE, "speed": _POSITIVE, "storey": _NAME},
-        ["place", "speed"],
-    ),
-    "counters": ({"name": _NAME, "at": _SEGMENT, "storey": _NAME}, ["at"]),
+    "people": (_on_a_storey(place=_PLACE, count=_POSITIVE, delay=_DELAY), ["count"]),
+    "exits": (_on_a_storey(at=_SEGMENT, flow=_POSITIVE, open=_HOURS), ["at"]),
+    "entrances": (_on_a_storey(at=_SEGMENT, rate=_POSITIVE, during=_SPAN), ["at", "rate"]),
+    "zones": (_on_a_storey(place=_PLACE, speed=_POSITIVE), ["place", "speed"]),
+    "counters": (_on_a_storey(at=_SEGMENT), ["at"]),
     "storeys": ({"name": _NAME, **_DRAWING, "height": _Kind("a number", _number)}, ["name"]),
     "stairs": (
         {"name": _NAME, "from": _NAME, "to": _NAME}

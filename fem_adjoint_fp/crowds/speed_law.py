@@ -43,7 +43,7 @@ class SpeedLaw:
         self._densities = np.linspace(0, max_density, _INTERVALS + 1)
         self._samples = np.append(self._densities, _NEARLY_EMPTY * max_density)
         self._samples[0] = _EMPTY * max_density
-        self._rho, self._loops = Function(V), Loops("crowds/transport.c", V.mesh().comm)
+        self._rho, self._loops = Function(V), Loops("crowds/speed_law.c", V.mesh().comm)
         self._formula = _formula(speed, self._rho)
         self.constants = tuple(item for item in data_in(self._formula) if item is not self._rho)
         self._watch = Watch(COMM_SELF, *self.constants)

@@ -31,7 +31,7 @@ class Transport:
         self._begin_states = bound("begin_states", record, states)
         self._find_slopes = bound("find_slopes", record, states)
         self._find_fluxes = bound("find_fluxes", record, rates, states, self.fluxes, inflow)
-        self._find_outflows = bound("find_outflows", record, states)
+        self._find_outflows = bound("find_outflows", states)
         self._euler = bound("euler", owned, geometry.masses, inflow)
 
     def steer(self, u: np.ndarray, tip: float) -> None:

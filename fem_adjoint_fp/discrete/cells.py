@@ -6,14 +6,28 @@ Function's data is cell c.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, MeshGeometry
+from firedrake import Function, FunctionSpace, MeshGeometry, TensorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry as Space
 from ufl.core.expr import Expr
 
 from .internals import corner_weights
 from .loops import Loops
+
+
+def sizes(mesh: MeshGeometry) -> dict[str, Any]:
+    """The defines of a loop that is compiled for the dimensions of the cells and of their space."""
+    return {"DIM": mesh.topological_dimension, "SPACE": mesh.geometric_dimension}
+
+
+def broken_space(mesh: MeshGeometry, shape: tuple[int, ...], degree: int = 0) -> Space:
+    """Polynomials in each cell, with values of any `shape`."""
+    if shape:
+        return TensorFunctionSpace(mesh, "DG", degree, shape=shape)
+    return FunctionSpace(mesh, "DG", degree)
 
 
 def edge_ends(dimension: int) -> np.ndarray:

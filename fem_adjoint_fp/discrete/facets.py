@@ -69,7 +69,7 @@ class Facets:
             weight = (mesh.topological_dimension + 1) * steepness * self._shares[k]
             value = integrand(-gradient / steepness)
             # A conditional, not a product: the integrand may be NaN away from these facets.
-            on_facet = ufl.gt(self._shares[k] * (1 - hat), 0.25)
+            on_facet = ufl.And(ufl.gt(self._shares[k], 0), ufl.lt(hat, 0.5))
             terms.append(ufl.conditional(on_facet, weight * value, ufl.zero(value.ufl_shape)))
         return vertex_integral(sum(terms[1:], terms[0]), W or self.V)
 

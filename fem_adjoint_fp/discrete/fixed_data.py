@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from .parallel import anywhere
-from .watch import data_in
+from .watch import Watch, data_in
 
 
 class FixedData:
@@ -16,14 +15,11 @@ class FixedData:
         parts = given if isinstance(given, list | tuple) else [given]
         data = data_in(*(part for part in parts if isinstance(part, Expr)))
         data = [item for item in data if not any(item is state for state in states)]
-        self._comm, self._name = comm, name
-        self._arrays = [part.data_ro for item in data for part in item.dat]
-        self._first = [array.tobytes() for array in self._arrays]
+        self._name, self._watch = name, Watch(comm, *data)
+        self._watch.remember()
 
     def check(self) -> None:
-        if self._arrays and anywhere(
-            self._comm, [array.tobytes() for array in self._arrays] != self._first
-        ):
+        if self._watch.has_changed():
             raise ValueError(
                 f"{self._name} is read once, but a Constant or a Function in it has changed since; "
                 "build anew whatever it was given to"

@@ -13,10 +13,8 @@ class FixedMesh:
     def __init__(self, mesh: MeshGeometry, weight: object = 1) -> None:
         self._weight = FixedData(mesh.comm, "the weight", weight)
         self._comm, self._points = mesh.comm, mesh.coordinates
-        self._digest, self._version = (
-            zlib.crc32(self._points.dat.data_ro),
-            write_count(self._points),
-        )
+        self._digest = zlib.crc32(self._points.dat.data_ro)
+        self._version = write_count(self._points)
 
     def check(self, quickly: bool = False) -> None:
         """`quickly` trusts Firedrake's count of writes, which misses those through a kept view."""

@@ -129,7 +129,13 @@ class Graph:
         return values
 
     def row_sums(self, edge_values: np.ndarray) -> np.ndarray:
+        if edge_values.ndim > 1:
+            return np.stack([*map(self.row_sums, edge_values.swapaxes(0, 1))], axis=1)
         return self.by_rows("row_sums", edge_values)
+
+    def moments(self, vectors: np.ndarray) -> np.ndarray:
+        """Σ_j v_ij v_ijᵀ at each vertex."""
+        return self.row_sums(vectors[:, :, None] * vectors[:, None])
 
     def with_neighbours(self, vertex_values: np.ndarray) -> np.ndarray:
         """Each vertex's value plus those of its neighbours."""

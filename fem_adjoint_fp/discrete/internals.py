@@ -94,7 +94,7 @@ def corner_weights(mesh: MeshGeometry) -> np.ndarray | None:
     return _corner_weights(mesh.coordinates.function_space().finat_element.fiat_equivalent)
 
 
-@lru_cache(maxsize=16)
+@lru_cache
 def _corner_weights(element: Any) -> np.ndarray | None:
     corners = element.get_reference_element().get_vertices()
     weights = element.tabulate(0, corners)[(0,) * (len(corners) - 1)].T

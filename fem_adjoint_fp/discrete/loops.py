@@ -14,6 +14,7 @@ from mpi4py import MPI
 from .internals import c_library
 
 _FLAGS = "-O2", "-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"
+LANES = 4  # numbers in a vector: the WIDTH of lanes.h
 _SMALL = 5000  # Only an array this short is kept alive for the sake of its address.
 _NUMBERS = {"double": c_double, "long": c_long, "void": None}
 _ARRAYS = dict(double="f8", Lanes="f8", idx="u4", int="i4", long="i8", bool="?", uint8_t="u1")
@@ -119,18 +120,11 @@ def _record_type(path: str, name: str) -> type[Record]:
 @cache
 def _prototypes(path: str) -> dict[str, tuple[Any, bool, list[Callable[[Any], Any]]]]:
     macros = dict(_MACRO.findall(_source(path).replace("\\\n", "")))
-    return {
-        name: (
-            _NUMBERS[result],
-            parameters.startswith("GRAPH"),
-            [
-                *map(
-                    _converter, re.sub(r"\b[A-Z]+\b", lambda m: macros[m[0]], parameters).split(",")
-                )
-            ],
-        )
-        for result, name, parameters in _PROTOTYPE.findall(_source(path))
-    }
+    found = {}
+    for result, name, written in _PROTOTYPE.findall(_source(path)):
+        parameters = re.sub(r"\b[A-Z]+\b", lambda word: macros[word[0]], written).split(",")
+        found[name] = _NUMBERS[result], written.startswith("GRAPH"), [*map(_converter, parameters)]
+    return found
 
 
 def _converter(parameter: str) -> Callable[[Any], Any]:

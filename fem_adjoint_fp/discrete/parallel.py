@@ -70,6 +70,10 @@ class Halo:
         self._route = Route(numbering.comm, numbering.owner(self.ghosts))
         self._requested = self._route.send(self.ghosts) - numbering.start
 
+    def numbers(self) -> np.ndarray:
+        """The global number of each local item."""
+        return np.append(self.numbering.start + np.arange(self.numbering.owned), self.ghosts)
+
     def local(self, numbers: np.ndarray) -> np.ndarray:
         """Positions in a local array of the items with these global numbers."""
         positions = (numbers - self.numbering.start).astype(np.int32)
@@ -102,6 +106,11 @@ def summed_by_owner(numbering: Numbering, numbers: np.ndarray, values: np.ndarra
         route = Route(numbering.comm, numbering.owner(numbers))
         numbers, values = route.send(numbers) - numbering.start, route.send(values)
     return np.bincount(numbers, values, numbering.owned).astype(float, copy=False)
+
+
+def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """On rank 0 the rows of all ranks, and elsewhere its own."""
+    return np.concatenate(comm.gather(rows) or [rows])
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:

@@ -1,15 +1,17 @@
 """Noticing Functions that a cubic in each cell, as which data are read there, does not match."""
 
 import ufl
-from firedrake import Function, FunctionSpace, TensorFunctionSpace, assemble
+from firedrake import Function, assemble
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
+from .cells import broken_space
 from .internals import splits_cells
 from .resolution import warn_of_accuracy
 from .watch import data_in
 
-_READ_DEGREE, _NOTICEABLE = 3, 1e-3
+_READ_DEGREE = 3
+_NOTICEABLE = 1e-3  # the share of a Function that may go unread: the default tolerance of a run
 
 
 def warn_if_too_rich(expression: Expr, name: str) -> None:
@@ -28,10 +30,7 @@ def warn_if_too_rich(expression: Expr, name: str) -> None:
 
 
 def _is_missed(data: Function, degree: int) -> bool:
-    mesh, shape = data.function_space().mesh(), data.ufl_shape
-    W = FunctionSpace(mesh, "DG", degree)
-    if shape:
-        W = TensorFunctionSpace(mesh, "DG", degree, shape=shape)
+    W = broken_space(data.function_space().mesh(), data.ufl_shape, degree)
     with stop_annotating():
         missed = data - Function(W).interpolate(data)
         error, size = (assemble(ufl.inner(part, part) * ufl.dx) for part in (missed, data))

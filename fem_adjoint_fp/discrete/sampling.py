@@ -7,14 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import (
-    Constant,
-    Function,
-    FunctionSpace,
-    MeshGeometry,
-    TensorFunctionSpace,
-    TestFunction,
-)
+from firedrake import Constant, Function, MeshGeometry, TestFunction
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
@@ -22,6 +15,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from .cells import broken_space
 from .space import Integral
 
 Kept = Sequence[Function | None]
@@ -90,8 +84,7 @@ def composite_rule(dimension: int, divisions: int) -> np.ndarray:
 
 def cell_values(expression: Expr, mesh: MeshGeometry) -> Integral:
     """At the centre of each cell, in the order of the data of a DG0 Function."""
-    shape = expression.ufl_shape
-    W = TensorFunctionSpace(mesh, "DG", 0, shape=shape) if shape else FunctionSpace(mesh, "DG", 0)
+    W = broken_space(mesh, expression.ufl_shape)
     density = ufl.inner(expression, TestFunction(W)) / ufl.CellVolume(mesh)
     return Integral(density * ufl.dx(domain=mesh, degree=0), W)
 

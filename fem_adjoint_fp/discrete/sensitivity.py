@@ -9,17 +9,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
-from firedrake import (
-    Cofunction,
-    Constant,
-    Function,
-    FunctionSpace,
-    TensorFunctionSpace,
-    TestFunction,
-    assemble,
-)
+from firedrake import Cofunction, Constant, Function, TestFunction, assemble
 from ufl.algorithms import expand_derivatives
 
+from .cells import broken_space
 from .space import Integral
 from .watch import data_in, derivation, inputs_in
 
@@ -131,21 +124,16 @@ class _Transposed:
         W = field.function_space()
         mesh, is_real = W.mesh(), len(W) == 1 and W.ufl_element().family() == "Real"
         if is_real:  # The bare kernels of `Integral` cannot add to a global number.
-            shape = field.ufl_shape
-            W = (
-                TensorFunctionSpace(mesh, "DG", 0, shape=shape)
-                if shape
-                else FunctionSpace(mesh, "DG", 0)
-            )
+            W = broken_space(mesh, field.ufl_shape)
         form = expand_derivatives(ufl.derivative(self._action, field, TestFunction(W)))
         if form.empty():
             return lambda: np.zeros_like(flat(field))
         if len(W) > 1:
             return lambda: flat(assemble(form))
         integral = Integral(form, W)
-        return (
-            (lambda: np.array(mesh.comm.allreduce(integral().sum(axis=0)))) if is_real else integral
-        )
+        if is_real:
+            return lambda: np.array(mesh.comm.allreduce(integral().sum(axis=0)))
+        return integral
 
 
 _TRANSPOSED: WeakKeyDictionary[Integral, _Transposed] = WeakKeyDictionary()

@@ -13,7 +13,6 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .parallel import anywhere
 
 _DERIVATION = "_fem_adjoint_fp_derivation"
-_SMALL = 5000  # Up to here, two copies cost less than NumPy's overhead.
 
 
 class Derivation(NamedTuple):
@@ -55,12 +54,6 @@ def data_in(*expressions: ufl.core.expr.Expr | ufl.Form) -> list[Function | Cons
     return list(found.values())
 
 
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    if first.size < _SMALL:
-        return first.tobytes() != second.tobytes()
-    return not np.array_equal(first, second)
-
-
 class Watch:
     """Compares values, not version counters, which miss a write through a kept NumPy view."""
 
@@ -69,8 +62,7 @@ class Watch:
         self._watched = data_in(*expressions)
         # A Function or a Constant keeps its array for life.
         self._arrays = [part.data_ro for watched in self._watched for part in watched.dat]
-        self._seen: list[np.ndarray] | None = None
-        self._bytes: list[bytes] | None = None
+        self._seen: list[bytearray] | None = None
         self._derived = [made for item in self._watched if (made := derivation(item))]
 
     def __contains__(self, item: object) -> bool:
@@ -79,16 +71,11 @@ class Watch:
 
     def on_change(self, update: Callable[[], object]) -> bool:
         """Call `update` unless it has succeeded with these values; return whether it was called."""
-        if self._bytes is not None and self._bytes == [*map(np.ndarray.tobytes, self._arrays)]:
+        if self._derived:
+            self.update_derived()
+        if self._seen is not None and not self.has_changed():
             return False
-        self.update_derived()
-        if self._seen is not None:
-            differs = any(map(_differ, self._arrays, self._seen))
-            if not self._arrays or not anywhere(self._comm, differs):
-                return False
-        self._seen = [array.copy() for array in self._arrays]
-        if self._comm.size == 1 and not self._derived and sum(map(np.size, self._seen)) < _SMALL:
-            self._bytes = [*map(np.ndarray.tobytes, self._seen)]  # for a look without a call
+        self.remember()
         try:
             update()
         except BaseException:
@@ -96,12 +83,20 @@ class Watch:
             raise
         return True
 
+    def remember(self) -> None:
+        self._seen = [bytearray(array.data) for array in self._arrays]
+
+    def has_changed(self) -> bool:
+        """On any rank. A bytearray compares with an array's memory in place, faster than NumPy."""
+        differs = self._seen != [*map(np.ascontiguousarray, self._arrays)]
+        return anywhere(self._comm, differs) if self._arrays else differs
+
     def update_derived(self) -> None:
         for made in self._derived:
             made.inputs.on_change(made.store)
 
     def forget(self) -> None:
-        self._seen = self._bytes = None
+        self._seen = None
 
 
 def derived(

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..discrete.loops import Loops
+from ..discrete.loops import LANES, Loops
 from ..discrete.patch import Patch
-
-_WIDTH = 4  # Lanes that start at the last row read this far.
 
 
 class Stencils:
@@ -26,7 +24,7 @@ class Stencils:
         self.loops = Loops("eikonal/front.c", patch.halo.numbering.comm)
         self.row_starts = starts = patch.star.indptr.astype(np.uint32)
         rows, owned, d = int(starts[-1]), len(starts) - 1, patch.cells.shape[1] - 1
-        columns = np.zeros((d, rows + _WIDTH), dtype=np.uint32)
+        columns = np.zeros((d, rows + LANES), dtype=np.uint32)  # The last row's lanes read on.
         self.facets = columns[:, :rows].T
         self.record = self.loops.record(
             "Stencils",

@@ -20,7 +20,7 @@ def pull_slowness(
     own, (of_u, of_slowness) = np.zeros(owned), np.zeros((2, *stencils.facets.shape))
     known = stencils.record, halo.extend(slowness), halo.extend(u)
     Loops("eikonal/transpose.c", comm).slopes(*known, own, of_u, of_slowness)
-    numbers = np.concatenate([np.arange(owned) + halo.numbering.start, halo.ghosts])
+    numbers = halo.numbers()
     starts = np.repeat(numbers[:owned], np.diff(stencils.row_starts) * of_u.shape[1])
     is_read = (of_u != 0).ravel() | (of_slowness != 0).ravel()
     rows = np.append(numbers[:owned], numbers[stencils.facets.ravel()][is_read])

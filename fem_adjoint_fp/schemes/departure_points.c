@@ -9,7 +9,7 @@ void steepest(long corners, const double *grams, const double *drops, double *sl
         double best = 0, inverse[DIM][DIM];
         UNROLLED(face, 1 << DIM) {
             double parts[DIM] = {0}, square = 0, lowest = 0;
-            invert((const void *)(grams + c * DIM * DIM), face, inverse);
+            invert(DIM, (const void *)(grams + c * DIM * DIM), face, inverse);
             UNROLLED(m, DIM) {
                 UNROLLED(n, DIM) parts[m] += inverse[m][n] * drops[n];
                 square += parts[m] * drops[m], lowest = least(lowest, parts[m]);

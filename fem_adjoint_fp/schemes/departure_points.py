@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..discrete.cells import sizes
 from ..discrete.edges import Edges
 
 _TIE = 1e-12  # Slopes that are closer differ by rounding alone.
@@ -19,7 +20,7 @@ class DeparturePoints:
         vectors = edges.cell_edge_vectors()
         vectors = vectors.reshape(-1, *vectors.shape[2:])
         self._corners, grams = len(vectors), vectors @ vectors.transpose(0, 2, 1)
-        loops = edges.graph.loops("schemes/departure_points.c", DIM=edges.dimension)
+        loops = edges.graph.loops("schemes/departure_points.c", **sizes(edges.mesh))
         self._steepest = loops.bound("steepest", self._corners, grams)
 
     def descent(self, drops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

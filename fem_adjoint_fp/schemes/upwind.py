@@ -1,5 +1,7 @@
 """Upwind differences (Achdou and Capuzzo-Dolcetta, 2010), on intervals or right triangles."""
 
+from math import factorial
+
 import numpy as np
 
 from ..discrete.edges import Edges
@@ -57,11 +59,11 @@ class _Grid:
             raise _refusal("is not flat and of one or two dimensions")
         self._graph = edges.graph
         spacing = _spacing(edges)
-        _require_equal_masses(edges, spacing)
         steps = np.rint(np.abs(edges.vectors) / spacing)
         along_axis = steps.sum(axis=1) == 1
         self._inverse_squares = along_axis / np.where(along_axis, steps @ spacing**2, 1)
         self._cells_around = edges.graph.collect(np.ones(edges.cell_pairs))
+        _require_equal_stars(edges, self._cells_around)
 
     def descent(self, drops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The steepest descent |(p₁⁻, p₂⁺, p₃⁻, p₄⁺)|, and its best direction."""
@@ -84,10 +86,11 @@ def _spacing(edges: Edges) -> np.ndarray:
     return spacing
 
 
-def _require_equal_masses(edges: Edges, spacing: np.ndarray) -> None:
+def _require_equal_stars(edges: Edges, cells_around: np.ndarray) -> None:
     """Where the masses alternate so would the density, on any grid however fine."""
     inside = Facets.exterior(edges.V).measure == 0
-    if anywhere(edges.comm, np.abs(edges.mass[inside] / spacing.prod() - 1) > 0.01):
+    cells = edges.graph.row_sums(cells_around) / edges.dimension
+    if anywhere(edges.comm, cells[inside] != factorial(edges.dimension + 1)):
         raise _refusal("has diagonals that do not all run the same way")
 
 

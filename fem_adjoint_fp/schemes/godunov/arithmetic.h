@@ -1,7 +1,7 @@
 /* The operations of a Hamiltonian: on numbers (n_), and on ranges that enclose them (r_).
  * Ranges follow the interval arithmetic of Moore (1966), without directed rounding.
  * A truth value is 1 or 0. One that is averaged around a vertex may lie between them. */
-#include <math.h>
+#include "discrete/loops.h"
 
 typedef struct { double lo, hi; } range;
 static const range ANY = {-INFINITY, INFINITY};
@@ -26,14 +26,10 @@ static inline double n_select(double c, double a, double b) {
 #define n_abs fabs
 #define n_atan2 atan2
 
-/* No range holds NaN, so these need no care for it. */
-static inline double lesser(double a, double b) { return a < b ? a : b; }
-static inline double greater(double a, double b) { return a > b ? a : b; }
-
 static inline range hull(double a, double b) {
-  return isunordered(a, b) ? ANY : (range){lesser(a, b), greater(a, b)};
+  return isunordered(a, b) ? ANY : (range){least(a, b), most(a, b)};
 }
-static inline range join(range a, range b) { return (range){lesser(a.lo, b.lo), greater(a.hi, b.hi)}; }
+static inline range join(range a, range b) { return (range){least(a.lo, b.lo), most(a.hi, b.hi)}; }
 static inline range r_number(double a) { return (range){a, a}; }
 static inline range r_add(range a, range b) {
   range sum = {a.lo + b.lo, a.hi + b.hi};
@@ -44,7 +40,7 @@ static __attribute__((noinline, cold)) range scaled_with_care(double a, range b)
 }
 static inline range scaled(double a, range b) {
   double x = a * b.lo, y = a * b.hi;
-  return isunordered(x, y) ? scaled_with_care(a, b) : (range){lesser(x, y), greater(x, y)};
+  return isunordered(x, y) ? scaled_with_care(a, b) : (range){least(x, y), most(x, y)};
 }
 static inline range r_mul(range a, range b) { return join(scaled(a.lo, b), scaled(a.hi, b)); }
 #define n_scale n_mul
@@ -56,14 +52,14 @@ static inline range inverse(range a) {
 static inline range r_div(range a, range b) { return r_mul(a, inverse(b)); }
 #define r_chain r_div
 static inline range r_abs(range a) {
-  return (range){greater(0, greater(a.lo, -a.hi)), greater(-a.lo, a.hi)};
+  return (range){most(0, most(a.lo, -a.hi)), most(-a.lo, a.hi)};
 }
 static inline range r_square(range a) {
   a = r_abs(a);
   return (range){a.lo * a.lo, a.hi * a.hi};
 }
-static inline range r_min(range a, range b) { return (range){lesser(a.lo, b.lo), lesser(a.hi, b.hi)}; }
-static inline range r_max(range a, range b) { return (range){greater(a.lo, b.lo), greater(a.hi, b.hi)}; }
+static inline range r_min(range a, range b) { return (range){least(a.lo, b.lo), least(a.hi, b.hi)}; }
+static inline range r_max(range a, range b) { return (range){most(a.lo, b.lo), most(a.hi, b.hi)}; }
 static inline range r_lt(range a, range b) { return (range){a.hi < b.lo, a.lo < b.hi}; }
 static inline range r_le(range a, range b) { return (range){a.hi <= b.lo, a.lo <= b.hi}; }
 static inline range r_eq(range a, range b) { return r_min(r_le(a, b), r_le(b, a)); }
@@ -73,11 +69,11 @@ static inline range r_select(range c, range a, range b) {
   return hull(n_select(c.lo, a.lo, b.lo), n_select(c.lo, a.hi, b.hi));
 }
 
-/* A function that is monotone on its domain, from `least` to `most`. */
-#define MONOTONE(f, least, most)                                             \
+/* A function that is monotone on its domain, from `lowest` to `highest`. */
+#define MONOTONE(f, lowest, highest)                                         \
   static inline double n_##f(double a) { return f(a); }                      \
   static inline range r_##f(range a) {                                       \
-    return hull(f(n_max(a.lo, least)), f(n_min(a.hi, most)));                \
+    return hull(f(n_max(a.lo, lowest)), f(n_min(a.hi, highest)));            \
   }
 MONOTONE(sqrt, 0, INFINITY)
 MONOTONE(log, 0, INFINITY)

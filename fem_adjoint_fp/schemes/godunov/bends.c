@@ -1,5 +1,5 @@
 /* The transposed derivative of the limited `curvature` of slopes.c, so change both together. */
-#include "schemes/godunov/rays.c"
+#include "discrete/gram.h"
 
 /* From its `cotangent` on each edge to those of the bends, as the two ends see them, and of the
  * squared slope at the flatter end. What belongs to the far end goes into the `far_` arrays. */

@@ -58,8 +58,7 @@ class Diffusion:
             self.exact = np.where(is_open, self._along_open_boundaries(), self.exact)
         self.monotone = np.maximum(self.exact, 0)
         self.frequency = graph.row_sums(self.monotone)
-        added = (self.monotone - self.exact)[:, None] * self._edges.vectors
-        drift = np.column_stack([graph.row_sums(np.ascontiguousarray(part)) for part in added.T])
+        drift = graph.row_sums((self.monotone - self.exact)[:, None] * self._edges.vectors)
         self.drift = np.einsum("vkx,vx->vk", stencil.frames, drift) * stencil.is_inside[:, None]
 
         # Where a boundary cuts off a ray of an interval, the other ray alone is lent to.
@@ -84,9 +83,8 @@ class Diffusion:
         for axis in range(along.shape[1]):
             jumps = self._jumps_along(axis)
             variance = graph.row_sums(jumps * squares)
-            rates += jumps * graph.at_start(
-                2 * along[:, axis] / np.where(variance > 0, variance, np.inf)
-            )
+            variance[variance <= 0] = np.inf
+            rates += jumps * graph.at_start(2 * along[:, axis] / variance)
         return rates
 
     def _jumps_along(self, axis: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from firedrake import VectorFunctionSpace
 
+from ...discrete.cells import sizes
 from ...discrete.loops import Loops
 from ...discrete.parallel import anywhere, largest, smallest
 from ...discrete.watch import Watch
@@ -17,7 +18,8 @@ from .curvature import has_one_curvature
 from .program import Program, constant_component
 from .stencil import any_by_vertex, by_vertex
 
-MARGIN = 1.25  # by which the true largest |D_pH| may exceed one that was searched for
+# A search for the largest |D_pH| ends within this factor of it. A closer one needs far more boxes.
+MARGIN = 1.25
 FAR = 2.0**200  # a slope beside which the constant term of an affine D_pH is lost
 _SEARCH, _ENCLOSURE, _ON_AXES, _POINT = range(4)  # as in vertices.c
 
@@ -61,7 +63,7 @@ class PointwiseHamiltonian:
         self.is_affine = form in (degrees.Form.CONSTANT, degrees.Form.AFFINE)
         self.is_enclosed = form != degrees.Form.OTHER
         self.homogeneity = degrees.homogeneity(program.operations, program.gradient)
-        count, dimension, size = frames.shape
+        count, dimension, _ = frames.shape
         self._loops = Loops(
             "schemes/godunov/vertices.c",
             self.comm,
@@ -69,11 +71,10 @@ class PointwiseHamiltonian:
             + program.source("double", "n_")
             + program.source("range", "r_"),
             may_fuse=True,
-            DIM=dimension,
-            SPACE=size,
             DATA=len(program.data),
             MARGIN=MARGIN,
             FAR=FAR,
+            **sizes(edges.mesh),
         )
 
         self._operations = program.value_operations
@@ -85,9 +86,8 @@ class PointwiseHamiltonian:
         self._fields = [k for k, constant in enumerate(self._constants) if constant is None]
         if self._fields:
             W = VectorFunctionSpace(edges.mesh, "CG", 1, dim=len(self._fields))
-            self._integral = edges.integral(
-                ufl.as_vector([program.data[k] for k in self._fields]), W
-            )
+            fields = ufl.as_vector([program.data[k] for k in self._fields])
+            self._integral = edges.integral(fields, W)
         self.watch = Watch(self.comm, *program.data)
         self._drift_slots = program.slots_in_gradient()
         self._drift_watch = Watch(self.comm, *(program.data[k] for k in self._drift_slots))

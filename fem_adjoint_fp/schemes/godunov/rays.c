@@ -1,17 +1,12 @@
 /* The geometry of a stencil: the cell that each ray enters, and the fit of a gradient.
  *
- * Before this text stand the sizes DIM (of the cells) and SPACE, and the share NEGLIGIBLE. Edges
- * are in compressed rows, and the rows of a vertex's frame are its axes. */
+ * Before this text stand the sizes DIM (of the cells) and SPACE. Edges are in compressed rows,
+ * and the rows of a vertex's frame are its axes. */
 #include "discrete/gram.h"
 
 #define RAYS (2 * DIM)
+#define NEGLIGIBLE 1e-9 /* A shorter shadow, or a smaller share in one, is rounding. */
 #define TIE 1e-12 /* Shadows that are closer differ by rounding alone. */
-
-static inline double dot(const double *a, const double *b) {
-  double sum = 0;
-  UNROLLED(x, SPACE) sum += a[x] * b[x];
-  return sum;
-}
 
 /* Of each ray on one corner of a cell: its squared length, and itself as a sum of the edges. */
 typedef struct { const long *edges; double square[RAYS], parts[RAYS][DIM]; } shadow;
@@ -26,7 +21,7 @@ static inline void project(const double *vectors, const double *frame, shadow *s
   double longest[RAYS] = {0};
   int best[RAYS] = {0};
   UNROLLED(face, 1 << DIM) {
-    invert(gram, face, inverse);
+    invert(DIM, gram, face, inverse);
     UNROLLED(k, DIM) {
       double square = 0;
       int is_within[2] = {1, 1};
@@ -107,7 +102,7 @@ void fit(long count, const idx *offsets, const double *vectors, const double *le
         UNROLLED(n, DIM) moments[m][n] += weight * local[m] * local[n];
       }
     }
-    invert(moments, (1 << DIM) - 1, inverse);
+    invert(DIM, moments, ALL, inverse);
     EDGES(k, i) {
       double whole[SPACE] = {0};
       UNROLLED(m, DIM) UNROLLED(n, DIM) UNROLLED(x, SPACE)

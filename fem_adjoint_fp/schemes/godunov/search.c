@@ -21,27 +21,27 @@ typedef struct {
 
 static point evaluate(const vertex *v, const double *q) {
   double p[SPACE] = {0}, out[1 + SPACE];
-  for (int k = 0; k < DIM; k++)
-    for (int a = 0; a < SPACE; a++) p[a] += q[k] * v->frame[k * SPACE + a];
+  EACH(k, DIM)
+    EACH(a, SPACE) p[a] += q[k] * v->frame[k * SPACE + a];
   n_hamiltonian(v->data, p, out);
   point result = {0, isfinite(out[0]) ? out[0] : NAN, {0}};
-  for (int k = 0; k < DIM; k++) {
+  EACH(k, DIM) {
     result.f += v->shift[k] * q[k];
     result.g[k] = v->shift[k], result.q[k] = q[k];
-    for (int a = 0; a < SPACE; a++) result.g[k] += n_mul(v->frame[k * SPACE + a], out[1 + a]);
+    EACH(a, SPACE) result.g[k] += n_mul(v->frame[k * SPACE + a], out[1 + a]);
   }
   return result;
 }
 
 static range enclose(const vertex *v, const range *q, range *g) {
   range p[SPACE] = {{0, 0}}, out[1 + SPACE];
-  for (int k = 0; k < DIM; k++)
-    for (int a = 0; a < SPACE; a++) p[a] = r_add(p[a], scaled(v->frame[k * SPACE + a], q[k]));
+  EACH(k, DIM)
+    EACH(a, SPACE) p[a] = r_add(p[a], scaled(v->frame[k * SPACE + a], q[k]));
   r_hamiltonian(v->data, p, out);
-  for (int k = 0; k < DIM; k++) {
+  EACH(k, DIM) {
     out[0] = r_add(out[0], scaled(v->shift[k], q[k]));
     g[k] = r_number(v->shift[k]);
-    for (int a = 0; a < SPACE; a++) g[k] = r_add(g[k], scaled(v->frame[k * SPACE + a], out[1 + a]));
+    EACH(a, SPACE) g[k] = r_add(g[k], scaled(v->frame[k * SPACE + a], out[1 + a]));
   }
   return out[0];
 }
@@ -68,7 +68,7 @@ static int improves(double sign, int k, point from, point to) {
 static point local_extremum(const vertex *v, int level, range *q, point a, point b) {
   int k = v->axes[level];
   double s = v->sign[k], size = fmin(fabs(a.f), fabs(b.f));
-  for (int turn = 0; turn < 200; turn++) {
+  EACH(turn, 200) {
     double width = b.x - a.x, spread = b.g[k] - a.g[k], x = NAN;
     if (a.x < 0 && b.x > 0) x = 0; /* where kinks usually lie */
     else if (turn % 3 == 1) x = a.x + (b.g[k] * width - (b.f - a.f)) / spread; /* exact at a kink */
@@ -87,7 +87,7 @@ static point local_extremum(const vertex *v, int level, range *q, point a, point
   /* At a kink, the subgradient that is level along this axis. */
   point best = s * a.f < s * b.f ? a : b;
   double share = isinf(a.g[k]) ? 1 : a.g[k] / (a.g[k] - b.g[k]);
-  for (int m = 0; m < DIM; m++) best.g[m] = n_mul(1 - share, a.g[m]) + n_mul(share, b.g[m]);
+  EACH(m, DIM) best.g[m] = n_mul(1 - share, a.g[m]) + n_mul(share, b.g[m]);
   best.g[k] = 0;
   return best;
 }
@@ -98,7 +98,7 @@ static double finite_end(const vertex *v, int level, range *q, double start, dou
   double x = start, step = fmax(fabs(start), 1), size = 0;
   for (int turn = 0; turn < 60; turn++, x = start + direction * step, step *= 8) {
     point here = inner(v, level, q, x, 0);
-    for (int m = 0; m < DIM; m++)
+    EACH(m, DIM)
       if (isfinite(here.g[m])) size = fmax(size, fabs(here.g[m]));
     if (isnan(here.f) || !(direction * here.g[k] < -1e-12 * size)) return x;
   }
@@ -164,7 +164,7 @@ static point beside_turn(const vertex *v, int level, range *q, const range *know
 static point extremum(const vertex *v, int level, range *q, const range *known) {
   if (level == DIM) {
     double at[DIM];
-    for (int k = 0; k < DIM; k++) at[k] = q[k].lo;
+    EACH(k, DIM) at[k] = q[k].lo;
     return evaluate(v, at);
   }
   int k = v->axes[level];
@@ -196,7 +196,7 @@ typedef struct { range q[DIM]; double bound[DIM]; } box;
 static double sample(const vertex *v, const double *q, double *found) {
   point here = evaluate(v, q);
   double largest = 0;
-  for (int k = 0; k < DIM; k++) {
+  EACH(k, DIM) {
     double speed = isnan(here.f + here.g[k]) ? INFINITY : fabs(here.g[k]);
     found[k] = fmax(found[k], speed), largest = fmax(largest, speed);
   }
@@ -208,7 +208,7 @@ static double survey(const vertex *v, box *b, double *found) {
   range g[DIM];
   double middle[DIM];
   enclose(v, b->q, g);
-  for (int k = 0; k < DIM; k++) b->bound[k] = r_abs(g[k]).hi, middle[k] = (b->q[k].lo + b->q[k].hi) / 2;
+  EACH(k, DIM) b->bound[k] = r_abs(g[k]).hi, middle[k] = (b->q[k].lo + b->q[k].hi) / 2;
   return sample(v, middle, found);
 }
 
@@ -227,15 +227,15 @@ static void split(box *left, box *right) {
 
 static double excess(const box *b, const double *found) {
   double most = 0, floor = 1e-300;
-  for (int k = 0; k < DIM; k++) floor = fmax(floor, 0.01 * found[k]);
-  for (int k = 0; k < DIM; k++) most = fmax(most, b->bound[k] / (MARGIN * found[k] + floor));
+  EACH(k, DIM) floor = fmax(floor, 0.01 * found[k]);
+  EACH(k, DIM) most = fmax(most, b->bound[k] / (MARGIN * found[k] + floor));
   return most;
 }
 
 /* Ranges cannot tell the 0/0 of |p| from a pole. Whether D_pH grows as the box closes in can. */
 static int has_pole(const vertex *v, box b, double *found) {
   double early = 0, late = 0;
-  for (int turn = 0; turn < RUNGS * DIM; turn++) {
+  EACH(turn, RUNGS * DIM) {
     box other;
     split(&b, &other);
     double here = survey(v, &b, found), there = survey(v, &other, found);
@@ -251,8 +251,8 @@ static int has_pole(const vertex *v, box b, double *found) {
 static void largest_speeds(const vertex *v, box *boxes, double *found) {
   double q[DIM], whole = boxes->q[widest(boxes)].hi - boxes->q[widest(boxes)].lo;
   int corners = 1, count = 1;
-  for (int k = 0; k < DIM; k++) corners *= 3;
-  for (int corner = 0; corner < corners; corner++) {
+  EACH(k, DIM) corners *= 3;
+  EACH(corner, corners) {
     for (int k = 0, rest = corner; k < DIM; k++, rest /= 3)
       q[k] = boxes->q[k].lo + (rest % 3) * (boxes->q[k].hi - boxes->q[k].lo) / 2;
     sample(v, q, found);
@@ -260,8 +260,8 @@ static void largest_speeds(const vertex *v, box *boxes, double *found) {
   survey(v, boxes, found);
   if (!(excess(boxes, found) > 1)) return;
   /* Features of H may be far smaller than the box. */
-  for (int rung = 0; rung < 2 * DIM * RUNGS; rung++) {
-    for (int k = 0; k < DIM; k++) q[k] = (boxes->q[k].lo + boxes->q[k].hi) / 2;
+  EACH(rung, 2 * DIM * RUNGS) {
+    EACH(k, DIM) q[k] = (boxes->q[k].lo + boxes->q[k].hi) / 2;
     int k = rung / 2 % DIM;
     q[k] += ldexp(rung % 2 ? 1 : -1, -2 - rung / (2 * DIM)) * (boxes->q[k].hi - boxes->q[k].lo);
     sample(v, q, found);

@@ -3,8 +3,9 @@
  * Edges are in the sliced ELLPACK format (Kreutzer et al., 2014): a slice of vertices has as many
  * slots as the most edges of any of them, and a spare place holds an edge of no length or weight.
  * In arrays of the vertices the vertex runs fastest, then the axis, and then the side.
- * Before this text stand the defines of rays.c, and SLIGHT, KINK and STEEPENING. */
+ * Before this text stand the sizes of rays.c, and SLIGHT, KINK and STEEPENING. */
 #include "discrete/lanes.h"
+#include "schemes/godunov/bends.c"
 #include "schemes/godunov/rays.c"
 
 typedef struct { Lanes vector[SPACE], inverse_length, weights[RAYS]; } slot;

@@ -9,8 +9,7 @@ from ...discrete.parallel import anywhere
 from .pointwise import FAR, MARGIN, PointwiseHamiltonian
 from .stencil import Stencil
 
-_LEVELS_PER_DOUBLING = 8
-_SMOOTH_RISE = 1.2  # between two levels; below the margin, so that a bound stays one
+_LEVELS_PER_DOUBLING = 8  # A quadratic D_pH rises by less than the MARGIN from one to the next.
 _LOWEST_LEVEL = -400 * _LEVELS_PER_DOUBLING  # the square of that slope does not underflow
 
 
@@ -76,7 +75,7 @@ class Speeds:
             )
         if not is_bound:
             return between
-        return MARGIN * np.where(upper < _SMOOTH_RISE * lower, between, upper)
+        return MARGIN * np.where(upper < MARGIN * lower, between, upper)
 
     @cached_property
     def _factors(self) -> np.ndarray:

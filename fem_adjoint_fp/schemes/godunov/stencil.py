@@ -8,22 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
+from ...discrete.cells import sizes
 from ...discrete.facets import Facets
+from ...discrete.loops import LANES
 from ...discrete.parallel import Route
 from ..base import Problem
 
 # A corrected slope may be this many times as steep as the range of the neighbours allows the plain
 # one to be. It shortens the explicit step as much.
 STEEPENING = 1.5
-_CROSSING = 0.2  # the least cosine to the normal of a ray that crosses a boundary
-_TANGENT = 0.8  # the least length of the shadow of a ray that runs along a boundary
+# On a curved boundary a tangent leaves the cells too. So a ray crosses only with this cosine to the
+# normal, and runs along the boundary if its shadow is this long, as it is at a bend of up to 74°.
+_CROSSING, _TANGENT = 0.2, 0.8
 _INSIDE = 1 - 1e-9  # the least length of a unit ray's shadow on the cells, if it lies in one
-_NEGLIGIBLE_WEIGHT = 1e-9
 _DAMPING = 2  # of ripples along an open boundary, against their growth
 # A bend of this share of the slope is not limited, so Newton's method finds a plane u smooth.
 _SLIGHT = 0.01
-_KINK = 0.2  # the roughness at which a central slope has given way by half
-_LANES = 4  # vertices in a vector: the WIDTH of lanes.h
+_KINK = 0.2  # A central slope gives way by half at this roughness: O(h) if smooth, O(1) at a kink.
 
 
 class Stencil:
@@ -54,19 +55,8 @@ class Stencil:
     def __init__(self, problem: Problem) -> None:
         self._edges = edges = problem.edges
         self._graph, self._problem = edges.graph, problem
-        self._defines = {
-            "DIM": edges.dimension,
-            "SPACE": edges.mesh.geometric_dimension,
-            "NEGLIGIBLE": _NEGLIGIBLE_WEIGHT,
-            "SLIGHT": _SLIGHT,
-        }
-        self._loops = self._graph.loops(
-            "schemes/godunov/slopes.c",
-            may_fuse=True,
-            KINK=_KINK,
-            STEEPENING=STEEPENING,
-            **self._defines,
-        )
+        defines = dict(sizes(edges.mesh), KINK=_KINK, SLIGHT=_SLIGHT, STEEPENING=STEEPENING)
+        self._loops = self._graph.loops("schemes/godunov/slopes.c", may_fuse=True, **defines)
         self._vectors = np.ascontiguousarray(edges.vectors)
         self._normals = Facets.exterior(edges.V).vertex_normals()
         self.is_inside = ~any_by_vertex(self._normals != 0)
@@ -113,8 +103,7 @@ class Stencil:
 
     def pull_curvature(self, rises: np.ndarray, cotangent: np.ndarray) -> np.ndarray:
         """From a cotangent of the curvature in the last `read`, to that of the `rises`."""
-        graph, state = self._graph, (self._vectors, self.gradients)
-        loops = graph.loops("schemes/godunov/bends.c", **self._defines)
+        graph, loops, state = self._graph, self._loops, (self._vectors, self.gradients)
         bends, far_bends, slopes, far_slopes = parts = np.empty((4, graph.size))
         loops.pull_bends(*state, rises, cotangent, *parts)
         of_rises = bends - far_bends
@@ -146,10 +135,10 @@ class Stencil:
     def _pack(self, weights: np.ndarray, lengths: np.ndarray) -> None:
         """Lay the edges out for `slopes.c`, and bind its loops."""
         graph, bind, (count, dimension, size) = self._graph, self._loops.bound, self.frames.shape
-        degrees = np.append(np.diff(graph.offsets), np.zeros(-count % _LANES, dtype=int))
-        widths = np.max([degrees[lane::_LANES] for lane in range(_LANES)], axis=0)
+        degrees = np.append(np.diff(graph.offsets), np.zeros(-count % LANES, dtype=int))
+        widths = np.max([degrees[lane::LANES] for lane in range(LANES)], axis=0)
         slices = np.append(0, np.cumsum(widths))
-        neighbours = np.empty((slices[-1], _LANES), dtype=np.uint32)
+        neighbours = np.empty((slices[-1], LANES), dtype=np.uint32)
         slots, fits = _vectors(slices[-1] * (size + 1 + 2 * dimension)), _vectors(slices[-1] * size)
         self.sums: np.ndarray = by_vertex(count, dimension, 2)
         self.plain, self.sharp = np.zeros_like(self.sums), np.zeros_like(self.sums)
@@ -169,16 +158,14 @@ class Stencil:
         self.add_steepest = bind("add_steepest", count, self.plain.T, self.sharp.T, self.radii)
         self._edge_rates = bind("edge_rates", count, slices, graph.offsets, slots)
 
-    def _moments(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.array([[self._graph.row_sums(a * b) for a in first.T] for b in second.T]).T
-
     def _tangent_frames(self) -> np.ndarray:
         edges, size = self._edges, self._edges.mesh.geometric_dimension
         if size == edges.dimension:
             return np.tile(np.eye(size), (len(edges.mass), 1, 1))
-        directions = edges.vectors / self._lengths()[:, None]
-        spans = np.linalg.eigh(self._moments(directions, directions))[1][:, :, -edges.dimension :]
+        moments = self._graph.moments(edges.vectors / self._lengths()[:, None])
+        spans = np.linalg.eigh(moments)[1][:, :, -edges.dimension :]
         # The eigenvectors within the tangent plane are at the mercy of rounding, and of the ranks.
+        # So the axes turn toward a direction with irrational ratios, to which no grid is normal.
         preferred = np.broadcast_to(np.sqrt([2.0, 3.0, 5.0])[:size], (len(spans), size))
         return _turned(spans.transpose(0, 2, 1), preferred)
 
@@ -222,11 +209,7 @@ class Stencil:
 
         That alone lets ripples along the boundary grow. A second difference along it damps them.
         """
-        graph, count = self._graph, self.frames.shape[1]
-        sums = np.stack(
-            [graph.row_sums(part.copy()) for part in weights.reshape(-1, 2 * count).T], 1
-        )
-        sums = sums.reshape(-1, count, 2)
+        graph, sums = self._graph, self._graph.row_sums(weights)
         along = np.sum(sums * is_tangent[..., None], axis=(1, 2))
         bends = np.sum(weights * graph.at_start(is_tangent)[..., None], axis=(1, 2))
         bends /= graph.at_start(np.where(along > 0, along, np.inf))
@@ -265,5 +248,5 @@ def any_by_vertex(marks: np.ndarray) -> np.ndarray:
 
 def _vectors(count: int) -> np.ndarray:
     """Zeros for so many vectors, of which none straddles a line of the cache."""
-    values = np.zeros((count + 1) * _LANES)
-    return values[-values.ctypes.data // 8 % _LANES :]
+    values = np.zeros((count + 1) * LANES)
+    return values[-values.ctypes.data // values.itemsize % LANES :]

@@ -5,16 +5,14 @@
  * of an axis are those along it and against it, and inf where a path may not go. A loop over `rows`
  * leaves the other vertices alone, and null stands for all. */
 #include <float.h>
-#include <string.h>
 
 #include "schemes/godunov/search.c"
 
-#define UNROLLED _Pragma("GCC unroll 64")
 #define MESH long count, const double *data, const double *frames
 
 static inline vertex vertex_at(MESH, long i) {
   vertex v = {frames + i * DIM * SPACE};
-  for (int m = 0; m < DATA; m++) v.data[m] = data[m * count + i];
+  EACH(m, DATA) v.data[m] = data[m * count + i];
   return v;
 }
 
@@ -30,7 +28,7 @@ static int is_like_last(MESH, long i) {
 }
 
 static int is_turned(const vertex *v) {
-  for (int m = 0; m < DIM * SPACE; m++)
+  EACH(m, DIM * SPACE)
     if (v->frame[m] != (m / SPACE == m % SPACE)) return 1;
   return 0;
 }
@@ -38,7 +36,7 @@ static int is_turned(const vertex *v) {
 /* The derivative along axis k, for slopes from `lo` to `hi` there and any on the other axes. */
 static range derivative(const vertex *v, int k, double lo, double hi) {
   range q[DIM], g[DIM];
-  for (int m = 0; m < DIM; m++) q[m] = m == k ? (range){lo, hi} : ANY;
+  EACH(m, DIM) q[m] = m == k ? (range){lo, hi} : ANY;
   enclose(v, q, g);
   return g[k];
 }
@@ -66,10 +64,10 @@ static void find_turn(vertex *v, int k, int is_affine) {
 long find_turns(MESH, long is_affine, double *turns, double *bends) {
   long proved = 0;
   vertex v;
-  for (long i = 0; i < count; i++) {
+  EACH(i, count) {
     int is_new = !is_like_last(count, data, frames, i), is_proved = 1;
     if (is_new) v = vertex_at(count, data, frames, i);
-    for (int k = 0; k < DIM; k++) {
+    EACH(k, DIM) {
       if (is_new) find_turn(&v, k, is_affine);
       turns[k * count + i] = v.turn[k], bends[k * count + i] = v.bend[k];
       is_proved &= !isnan(v.turn[k]);
@@ -85,12 +83,12 @@ long find_turns(MESH, long is_affine, double *turns, double *bends) {
 
 /* Where H turns once on each axis, the slope is the upwind one, or that of the turn (Rouy and
  * Tourin, 1992). The value is NaN at a shock, and wherever else this does not settle it. */
-static inline __attribute__((always_inline)) void upwind(long count, const double *restrict data,
-                                                         long i, EXTREMA) {
+INLINE void upwind(long count, const double *restrict data, long i, EXTREMA) {
   double here[DATA + 1], p[SPACE] = {0}, out[1 + SPACE], fault = 0;
   int is_level[DIM];
-  UNROLLED for (int m = 0; m < DATA; m++) here[m] = data[m * count + i];
-  UNROLLED for (int k = 0; k < DIM; k++) {
+#pragma GCC unroll 64
+  EACH(m, DATA) here[m] = data[m * count + i];
+  UNROLLED(k, DIM) {
     long at = k * count + i;
     double ahead = slopes[at], behind = -slopes[DIM * count + at], turn = turns[at];
     double high = bends[at] > 0 ? behind : ahead, low = bends[at] > 0 ? ahead : behind;
@@ -100,7 +98,7 @@ static inline __attribute__((always_inline)) void upwind(long count, const doubl
   }
   n_hamiltonian(here, p, out);
   values[i] = out[0] + (out[0] * 0 + fault);
-  UNROLLED for (int k = 0; k < DIM; k++)
+  UNROLLED(k, DIM)
     gradients[k * count + i] = is_level[k] ? 0 : out[1 + k], attained[k * count + i] = p[k];
 }
 
@@ -108,7 +106,7 @@ static void searched(MESH, long i, const double *shifts, EXTREMA) {
   vertex v = vertex_at(count, data, frames, i);
   range q[DIM];
   int first = 0, last = DIM - 1;
-  for (int k = 0; k < DIM; k++) {
+  EACH(k, DIM) {
     long at = k * count + i;
     int rises = -slopes[DIM * count + at] <= slopes[at];
     q[k] = between(count, slopes, at);
@@ -120,7 +118,7 @@ static void searched(MESH, long i, const double *shifts, EXTREMA) {
   }
   point result = extremum(&v, 0, q, 0);
   values[i] = result.f;
-  for (int k = 0; k < DIM; k++)
+  EACH(k, DIM)
     gradients[k * count + i] = result.g[k], attained[k * count + i] = result.q[k];
 }
 
@@ -130,11 +128,11 @@ long godunov(MESH, const long *proved, const double *shifts, EXTREMA, long size,
   int tries_upwind = !rows && !shifts && 2 * *proved > count;
   if (tries_upwind) {
 #pragma omp simd
-    for (long i = 0; i < count; i++)
+    EACH(i, count)
       upwind(count, data, i, turns, bends, slopes, values, gradients, attained);
   }
   long undefined = 0;
-  for (long n = 0; n < size; n++) {
+  EACH(n, size) {
     if (tries_upwind && !isnan(values[n])) continue;
     long i = rows ? rows[n] : n;
     searched(count, data, frames, i, shifts, turns, bends, slopes, values, gradients, attained);
@@ -145,14 +143,14 @@ long godunov(MESH, const long *proved, const double *shifts, EXTREMA, long size,
 
 /* The width of D_pH over the box of two sets of slopes, over its size. */
 void variation(MESH, const double *first, const double *second, double *shares) {
-  for (long i = 0; i < count; i++) {
+  EACH(i, count) {
     vertex v = vertex_at(count, data, frames, i);
     range q[DIM], g[DIM];
-    for (int k = 0; k < DIM; k++)
+    EACH(k, DIM)
       q[k] = join(between(count, first, k * count + i), between(count, second, k * count + i));
     enclose(&v, q, g);
     double width = 0, size = 0;
-    for (int k = 0; k < DIM; k++) width += g[k].hi - g[k].lo, size += r_abs(g[k]).hi;
+    EACH(k, DIM) width += g[k].hi - g[k].lo, size += r_abs(g[k]).hi;
     shares[i] = isfinite(size) ? n_chain(width, size) : 2;
   }
 }
@@ -168,7 +166,7 @@ static void largest_by(long method, const vertex *v, box *boxes, double *found) 
     break;
   case ENCLOSURE: /* exact for an affine D_pH */
     enclose(v, whole, g);
-    for (int k = 0; k < DIM; k++) found[k] = r_abs(g[k]).hi;
+    EACH(k, DIM) found[k] = r_abs(g[k]).hi;
     break;
   case ON_AXES: /* where a norm's derivative along that axis is largest */
     for (int k = 0; k < DIM; q[k++] = 0) {
@@ -177,7 +175,7 @@ static void largest_by(long method, const vertex *v, box *boxes, double *found) 
     }
     break;
   case POINT:
-    for (int k = 0; k < DIM; k++) q[k] = whole[k].lo;
+    EACH(k, DIM) q[k] = whole[k].lo;
     sample(v, q, found);
   }
 }
@@ -187,15 +185,15 @@ static void largest_by(long method, const vertex *v, box *boxes, double *found) 
 void speeds(MESH, long method, long size, const long *rows, const double *slopes, double *speeds) {
   double found[DIM];
   range last[DIM];
-  for (long n = 0; n < size; n++) {
+  EACH(n, size) {
     long i = rows ? rows[n] : n;
     box boxes[MOST_BOXES];
-    for (int k = 0; k < DIM; k++) boxes->q[k] = between(size, slopes, k * size + n);
+    EACH(k, DIM) boxes->q[k] = between(size, slopes, k * size + n);
     if (rows || !is_like_last(count, data, frames, i) || memcmp(last, boxes->q, sizeof last)) {
       vertex v = vertex_at(count, data, frames, i);
       memcpy(last, boxes->q, sizeof last), memset(found, 0, sizeof found);
       largest_by(method, &v, boxes, found);
     }
-    for (int k = 0; k < DIM; k++) speeds[k * size + n] = found[k];
+    EACH(k, DIM) speeds[k * size + n] = found[k];
   }
 }

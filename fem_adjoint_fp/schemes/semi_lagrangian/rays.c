@@ -1,16 +1,10 @@
 /* The walk of rays.py, through cells of dimension DIM. WALL and END are defined there. */
-#include "discrete/loops.h"
+#include "discrete/gram.h"
 
 #define PARALLEL 1e-13 /* A path at a smaller angle to a facet runs along it, but for rounding. */
 #define MOST_IDLE_CROSSINGS 1000 /* More than the cells around any vertex, so the path is caught. */
 
 typedef struct { double cell, left, place[DIM + 1], direction[DIM]; } Path;
-
-INLINE double dot(const double *a, const double *b) {
-    double sum = 0;
-    EACH(x, DIM) sum += a[x] * b[x];
-    return sum;
-}
 
 /* Move to the first facet in the way, which is returned; or to the path's end, and return -1. */
 static long cross_cell(const double (*gradients)[DIM], Path *path, long *idle) {

@@ -16,7 +16,8 @@ _WALL, _END = -1, -2  # in place of the cell behind a facet
 _CELL, _LEFT, _PLACE = 0, 1, 2
 # A path starts this far inside its cell, so that it meets no vertex and runs along no edge.
 _INSET = 1e-9
-_LEAST_WEIGHT = 100 * _INSET  # A smaller one comes from that inset alone.
+# A smaller weight comes from that inset alone, which is larger as seen from a smaller cell.
+_LEAST_WEIGHT = 100 * _INSET
 
 
 class Landings(NamedTuple):
@@ -43,15 +44,12 @@ class Rays:
         self._numbering = Numbering(edges.comm, len(vectors))
         self._connect(edges)
         graph = edges.graph
-        self.dirichlet = (
-            graph.spread(graph.at_start(1.0 * dirichlet)).reshape(vectors.shape[:3])[..., 0] > 0
-        )
-        self._behind[
-            self.dirichlet.sum(axis=1, keepdims=True) - self.dirichlet == edges.dimension
-        ] = _END
-        loops = graph.loops(
-            "schemes/semi_lagrangian/rays.c", DIM=edges.dimension, WALL=_WALL, END=_END
-        )
+        on_pairs = graph.spread(graph.at_start(1.0 * dirichlet)).reshape(vectors.shape[:3])
+        self.dirichlet = on_pairs[..., 0] > 0
+        given_on_facet = self.dirichlet.sum(axis=1, keepdims=True) - self.dirichlet
+        self._behind[given_on_facet == edges.dimension] = _END
+        defines = dict(cells.sizes(edges.mesh), WALL=_WALL, END=_END)
+        loops = graph.loops("schemes/semi_lagrangian/rays.c", **defines)
         span = self._numbering.start, self._numbering.owned
         self._walk = loops.bound("walk", *span, gradients, self._behind, self._renumbering)
 
@@ -105,9 +103,7 @@ class Rays:
         self._behind = np.full(self.vertices.shape, _WALL)
         self._renumbering = np.zeros((*self.vertices.shape, edges.dimension + 1), dtype=np.uint8)
 
-        sides, opposite = (
-            part.reshape(-1, 2) for part in facet_sides(edges.mesh, "interior", None)
-        )
+        sides, opposite = np.reshape(facet_sides(edges.mesh, "interior", None), (2, -1, 2))
         if edges.dimension == 1:
             opposite = 1 - opposite  # an interval's facet k is its vertex k
         for near, far in ((0, 1), (1, 0)):

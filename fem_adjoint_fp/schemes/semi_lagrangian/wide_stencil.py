@@ -14,6 +14,9 @@ from ...discrete.parallel import total
 from ...discrete.rates import Rates
 from .rays import Rays
 
+# In cells. Jumps of a whole number of them would split a grid into lattices that never mix.
+_OFF_GRID = 0.25
+
 
 class WideStencil:
     """`edges` joins each vertex to its neighbours and to the vertices around its stencil points."""
@@ -54,8 +57,7 @@ def _radii(edges: Edges, vectors: np.ndarray) -> np.ndarray:
     size = total(edges.comm, edges.mass) ** (1 / edges.dimension)
     # The factor balances the two errors for a wavelength of about half the domain.
     whole, part = np.divmod(np.maximum(np.sqrt(size / spacing) / np.pi, 1), 1)
-    # Jumps of a whole number of cells would split a grid into lattices that never mix.
-    return (whole + np.clip(part, 0.25, 0.75)) * spacing
+    return (whole + np.clip(part, _OFF_GRID, 1 - _OFF_GRID)) * spacing
 
 
 def _jumps_along(
