@@ -33,12 +33,12 @@ def draw_plan(path: Path, rho: Function, survey: Survey) -> None:
     distances = node_values(_field(rho, survey.distances))[V.cell_node_map().values]
     pace, _ = Floor(V).pace(layout["zones"])
     is_slow = pace.dat.data_ro != 1
-    areas = {
+    areas: dict[str, tuple[str, Any]] = {
         "no way out": ("tab:red", gathered(comm, corners[np.isinf(distances).all(axis=1)])),
         "zone or stair": ("tab:orange", gathered(comm, corners[is_slow])),
     }
-    cells, density = gathered(comm, corners), canvas.collect(rho)
-    widths = survey.exit_widths
+    cells: Any = gathered(comm, corners)
+    density, widths = canvas.collect(rho), survey.exit_widths
     lines = [
         ("exit", "tab:green", f"{name}, {widths[name]:.3g} m", segments(survey.facets[name]))
         for name in widths
