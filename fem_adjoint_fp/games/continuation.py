@@ -1,7 +1,5 @@
 """Solving a game by way of more viscous ones: natural continuation (Allgower and Georg, 1990)."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..discrete.linear import SolverOptions
@@ -10,8 +8,9 @@ from ..stepping.newton import Unsettled
 from .game import Game
 from .residual import GameResidual
 
-_FIRST_SPREAD = 0.3  # the first viscosity, in units of length² / duration
-_LEAST_SPREAD = 3e-4  # below this, the way to no viscosity at all is one step
+# Viscosities, in units of length² / duration.
+_FIRST_SPREAD = 0.3  # which evens a crowd out, so that the game is nearly linear
+_LEAST_SPREAD = 3e-4  # Below this, the way to no viscosity at all is one step.
 _GREATEST_SPREAD = 1e9
 _FACTOR = 4.0
 _ON_THE_WAY = 0.02  # the residual at which a more viscous game is a good enough start
@@ -21,14 +20,9 @@ class Continuation:
     """`residuals` has the first residual and one for each iteration, of the game then at hand."""
 
     def __init__(
-        self,
-        game: Game,
-        options: SolverOptions,
-        tolerance: float,
-        max_iterations: int,
-        show: Callable[[int, float], None],
+        self, game: Game, options: SolverOptions, tolerance: float, max_iterations: int
     ) -> None:
-        self._game, self._options, self._show = game, options, show
+        self._game, self._options = game, options
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self.residuals: list[float] = []
         self._may_sketch = True
@@ -45,11 +39,14 @@ class Continuation:
             state, is_solved = self._attempt(None, viscosity)
 
         last, factor = state, _FACTOR if is_solved else 1.0
+        closest, missed = None, np.inf  # of the attempts at the true game
         # A smaller change would be lost in the residual that is left on the way.
         while viscosity > self._least and factor > 1 + _ON_THE_WAY and not self._is_spent:
             steps = round(np.log(viscosity / self._least) / np.log(factor))  # equal ones
             lower = self._least * (viscosity / self._least) ** (1 - 1 / max(steps, 1))
             last, is_solved = self._attempt(state, lower)
+            if lower == self._least and self.residuals[-1] < missed:
+                closest, missed = last, self.residuals[-1]
             if is_solved:
                 state, viscosity = last, lower
             else:
@@ -58,7 +55,7 @@ class Continuation:
             return last
         system.extra_viscosity = 0.0
         self._game.sketch(False)
-        last = self._game.adopted(last)
+        last = self._game.adopted(last if closest is None else closest)
         self._game.rescale(last)
         return self._conserving(last)
 
@@ -103,7 +100,7 @@ class Continuation:
         state[0] += GameResidual(game).policy_change(state)
         while game.share < 1 and not self._is_spent:
             game.rescale(state)
-            state = self._iterate(state, _ON_THE_WAY)[0]
+            state = self._iterate(state, _FACTOR * _ON_THE_WAY)[0]
             game.share = min(_FACTOR * game.share, 1)
         game.share = 1.0
         return state
@@ -127,17 +124,14 @@ class Continuation:
         return state
 
     def _iterate(self, state: np.ndarray, target: float) -> tuple[np.ndarray, bool]:
-        def is_solved(residuals: list[float]) -> bool:
-            if len(residuals) > 1 or not self.residuals:
-                self.residuals.append(residuals[-1])
-                self._show(len(self.residuals) - 1, residuals[-1])
-            if residuals[-1] <= target:
-                self.residuals[-1] = residuals[-1]
-            return residuals[-1] <= target
-
+        """The last iterate, and whether it has reached the `target`."""
         left = self._max_iterations - len(self.residuals[1:])
+        residual, is_solved = GameResidual(self._game, target), True
         try:
-            return GameResidual(self._game).solve(state, is_solved, self._options, left), True
+            state = residual.solve(state, self._options, left)
         except Unsettled as failure:
-            self.residuals[-1:] = failure.residuals[-1:] or [np.inf]
-            return failure.last, False
+            state, is_solved = failure.last, False
+        first, *later = residual.history or [np.inf]
+        self.residuals = (self.residuals or [first]) + later
+        self.residuals[-1] = (later or [first])[-1]
+        return state, is_solved

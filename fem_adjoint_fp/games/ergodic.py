@@ -10,7 +10,7 @@ from .game import Game
 from .system import GameSystem
 
 # The equations without their integrals are singular. The factorized ones discount the future at
-# this rate, relative to `duration`.
+# this rate, relative to `duration`: slow enough to leave GMRES little to do, and far from rounding.
 _DISCOUNT = 1e-4
 
 

@@ -11,16 +11,16 @@ from mpi4py import MPI
 
 from ..discrete.parallel import anywhere
 
-# For each vertex and step, by dimension, when every Krylov basis is full.
-_BYTES = {1: 1700, 2: 2300, 3: 3200}
+# Measured with every Krylov basis full. A vertex has more edges, the more corners a cell has.
+_BYTES = 850  # for each vertex and step, times the corners of a cell
 _BYTES_OF_A_STEP = 60_000  # the objects of PETSc and Firedrake, whatever their size
 _CONTROL_GROUPS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def needed_bytes(V: Space, steps: int) -> int:
     """An upper estimate of what this rank needs."""
-    per_step = _BYTES[V.mesh().topological_dimension] * int(V.dof_dset.size) + _BYTES_OF_A_STEP
-    return per_step * (steps + 1)
+    corners = V.mesh().topological_dimension + 1
+    return (_BYTES * corners * int(V.dof_dset.size) + _BYTES_OF_A_STEP) * (steps + 1)
 
 
 def require_memory(V: Space, steps: int) -> None:

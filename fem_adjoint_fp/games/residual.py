@@ -1,7 +1,5 @@
 """All unknowns of a game as one equation for Newton's method, and the best response to a state."""
 
-from collections.abc import Callable
-
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -22,24 +20,25 @@ _DEFAULTS = NEWTON_OPTIONS | {
 _KEPT = 0.1  # Far from a solution, a vertex keeps this share of its density in an iteration.
 _RESPONDED = 1e-6  # the gain is of second order in the residual, so this leaves only rounding
 
-Test = Callable[[list[float]], bool]
-
 
 class GameResidual(Residual):
     """For a game whose weights and viscosity stay as they are.
 
     With `fixed_density` only u is solved for, which gives the best response to that density.
+    `history` holds the residuals of the last solve.
     """
 
-    def __init__(self, game: Game, fixed_density: bool = False) -> None:
-        self._game, self._fixed_density = game, fixed_density
+    def __init__(self, game: Game, target: float = 0, fixed_density: bool = False) -> None:
+        self._game, self._target, self._fixed_density = game, target, fixed_density
         self.comm, self.scales = game.comm, game.scales
         self.name = "the best response" if fixed_density else "the game"
+        if added := game.system.extra_viscosity:
+            self.name += f" with an added viscosity of {added:.2g}"
         self._evaluated = self._linearized = np.empty(0)
+        self.history: list[float] = []
 
-    def solve(self, state: np.ndarray, test: Test, options: SolverOptions, most: int) -> np.ndarray:
-        """Iterate until the residuals pass the `test`, at `most` so many times."""
-        self._test = test
+    def solve(self, state: np.ndarray, options: SolverOptions, most: int) -> np.ndarray:
+        """Iterate until the residual meets the target, at `most` so many times."""
         self.solver = OptionsManager(_DEFAULTS | (options.parameters or {}), options.prefix)
         self.solver.snes = snes = PETSc.SNES().create(self.comm)
         try:
@@ -60,7 +59,9 @@ class GameResidual(Residual):
         return self._defect
 
     def is_solved(self, residuals: list[float], is_stalled: bool) -> bool:
-        return self._test(residuals)
+        """A best response takes at least one step, or a small gain would count as none."""
+        self.history = residuals
+        return residuals[-1] <= self._target and (len(residuals) > 1 or not self._fixed_density)
 
     def linearize(self, x: np.ndarray) -> None:
         if self._differs(x, self._linearized):
@@ -87,13 +88,9 @@ class GameResidual(Residual):
 
 def exploitability(game: Game, state: np.ndarray) -> float:
     """The cost of the strategy -D_pH(Du), less that of the best response to the density."""
-
-    def has_responded(residuals: list[float]) -> bool:
-        return len(residuals) > 1 and residuals[-1] <= _RESPONDED
-
-    residual = GameResidual(game, fixed_density=True)
+    residual = GameResidual(game, _RESPONDED, fixed_density=True)
     residual.linearize(state)
     kept = game.expected_cost(state, residual.policy_change(state))
-    response = residual.solve(state, has_responded, SolverOptions(), MOST_ITERATIONS)
+    response = residual.solve(state, SolverOptions(), MOST_ITERATIONS)
     best = game.expected_cost(response, residual.policy_change(response))
     return max(kept - best, 0.0)  # she may also keep her strategy

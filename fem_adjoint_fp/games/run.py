@@ -1,12 +1,10 @@
 """Solving any game to its tolerance, and writing the solution or saying why there is none."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry as Space
-from tqdm import tqdm
 
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import smallest
@@ -58,10 +56,8 @@ class Run:
     def solve(self, game: Game, build: Callable[[np.ndarray, list[float], float], S]) -> S:
         try:
             # A trial step may overflow, and is then refused for its residual.
-            with self._progress(game) as show, np.errstate(all="ignore"):
-                path = Continuation(
-                    game, self._options, self._tolerance, self._max_iterations, show
-                )
+            with np.errstate(all="ignore"):
+                path = Continuation(game, self._options, self._tolerance, self._max_iterations)
                 state = path.run()
                 overshoot = self._overshoot(game, path, state)
                 if overshoot > 0 and game.make_monotone():
@@ -83,15 +79,6 @@ class Run:
         if self._output is not None:
             solution.write(self._output, self._overwrite)
         return solution
-
-    @contextmanager
-    def _progress(self, game: Game) -> Iterator[Callable[[int, float], None]]:
-        """Yield a function that shows an iteration's residual, on rank 0 and only on a terminal."""
-        hidden = None if game.comm.rank == 0 else True  # None: unless on a terminal
-        with tqdm(bar_format="{desc} [{elapsed}]", disable=hidden, leave=False) as line:
-            yield lambda iteration, residual: line.set_description_str(
-                f"iteration {iteration}: residual {residual:.1e}, to reach {self._tolerance:.1e}"
-            )
 
     def _gain(self, game: Game, path: Continuation, state: np.ndarray) -> float:
         """NaN if no best response is found, which takes nothing from the state itself."""

@@ -10,6 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry as Space
 
 from ..boundary import Conditions, StateConstraint
 from ..coefficients import Data
+from ..discrete.krylov import MOST_ITERATIONS
 from ..discrete.parallel import total
 from ..discrete.space import require_field
 from ..equations.conditions import BoundaryConditions
@@ -47,7 +48,7 @@ def solve_mfg(
     t: Constant | None = None,
     order: int | None = None,
     tolerance: float = 1e-8,
-    max_iterations: int = 100,
+    max_iterations: int = MOST_ITERATIONS,
     output: FilePath | None = None,
     overwrite: bool = False,
     solver_parameters: dict[str, Any] | None = None,
@@ -109,7 +110,7 @@ def solve_ergodic_mfg(
     bcs: Conditions = (),
     order: int | None = None,
     tolerance: float = 1e-8,
-    max_iterations: int = 100,
+    max_iterations: int = MOST_ITERATIONS,
     output: FilePath | None = None,
     overwrite: bool = False,
     solver_parameters: dict[str, Any] | None = None,

@@ -13,11 +13,14 @@ import numpy as np
 
 from . import ratio_limiter
 
-_LAG = 7 / 16  # the weight of the past
-_OLDER = 1 / 7  # the share of the older value in the past
-_THINNING, _FEWEST_STEPS = 5, 16
+# The formula is (θ new + (1 - θ) old)² for θ = 3/4, where each factor `old` is a step back.
+_THETA = 3 / 4
+_LAG = 1 - _THETA**2  # the weight of the past
+_OLDER = (1 - _THETA) ** 2 / _LAG  # the share of the older value in the past
+_THINNING = 4  # of the steps, in a sketch
+_FEWEST_STEPS = 16  # A sketch with fewer is too poor a start to save anything.
 _GRADING = 2**0.5  # the ratio of the times to go at the two ends of a part
-_RESOLVED = 1.5  # the most that a step times the terminal stiffness may be without parts
+_RESOLVED = 1.5  # Times the terminal stiffness, a longer step overshoots unless it has parts.
 
 
 class Timeline:
@@ -35,7 +38,8 @@ class Timeline:
         even = self.times = np.linspace(0, t_end, given + 1)
         if order == 2 and step * stiffness > _RESOLVED:
             count = np.log(min(4 * step * stiffness, 1e9)) / np.log(_GRADING)
-            to_go = [*_GRADING ** -np.arange(1, count + 1), 2**0.5, 6**0.5]
+            # The two steps before the last are cut at the geometric mean of their times to go.
+            to_go = [*_GRADING ** -np.arange(1, count + 1), *np.sqrt([1 * 2, 2 * 3])]
             inner = t_end - step * np.array(to_go)
             self.times = np.union1d(even, inner[inner > 0])
         self.samples = np.searchsorted(self.times, even)

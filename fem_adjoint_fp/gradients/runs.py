@@ -15,16 +15,17 @@ from ..discrete.sensitivity import Sensitivity, flat
 from ..discrete.tape import SWITCH, Differentiated, Undifferentiated, Value, conditions_in
 from ..discrete.watch import inputs_in
 from ..equations.density import DensityEquation
-from ..stepping.controller import StepController
+from ..output.progress import progress_bar, status_line
+from ..stepping.controller import Part, StepController
+from ..stepping.run import SAMPLES
 from .arguments import data_behind, is_nonlocal, places_in
 from .density import DensityTranspose
 from .density_steps import ExplicitDensitySweep, ImplicitDensitySweep
+from .sweep import Backward
 from .trajectory import Trajectory
 from .value import ValueTranspose
 from .value_steps import ExplicitValueSweep, ImplicitValueSweep
 
-# The error control sees the state alone, which may rest while its derivative moves.
-_LEAST_STEPS = 50
 _SWEEPS = {
     DensityTranspose: (ExplicitDensitySweep, ImplicitDensitySweep),
     ValueTranspose: (ExplicitValueSweep, ImplicitValueSweep),
@@ -46,7 +47,8 @@ class Plan:
 
     @property
     def coarsest(self) -> float:
-        return 1.001 * (self.times[-1] - self.times[0]) / _LEAST_STEPS if self.times else 0.0
+        """The error control sees the state alone, which may rest while its derivative moves."""
+        return (self.times[-1] - self.times[0]) / SAMPLES if self.times else 0.0
 
 
 class TapedModel:
@@ -190,13 +192,15 @@ class _Replayable(_Stretch):
 
     def compute(self) -> Sequence[Value]:
         controller, plan = self._controller, self._plan
-        with self._borrowed(), self._model.capped(plan):
+        bar = progress_bar(self._field.comm, self._start, self._end)
+        with self._borrowed(), self._model.capped(plan), bar as show:
             controller.resume(self._control | plan.timetable)
             self._trajectory, before = Trajectory(self._field.dat.data_ro), self._model.budget()
             for target in [*(t for t in plan.times if self._start < t < self._end), self._end]:
                 while controller.time < target:
                     controller.advance_toward(target, self._step(target), plan.span)
                     self._trajectory.add(controller.parts, self._field.dat.data_ro)
+                    show(controller.time)
             if controller.control is not None:
                 plan.timetable = {"timetable": controller.control.stored()["timetable"]}
             changes = [total - before[label] for label, total in self._model.budget().items()]
@@ -212,8 +216,13 @@ class _Replayable(_Stretch):
         to = Sensitivity(others, self._field, controller.clock)
         kind = _SWEEPS[type(transpose)][controller.integrator.is_implicit]
         sweep = kind(controller.integrator, transpose, np.array(prices, dtype=float), to)
-        with self._borrowed():
-            of_start = self._trajectory.backward(sweep, np.asarray(of_state))
+        with self._borrowed(), status_line(self._field.comm) as show:
+
+            def repeat(part: Part, start: np.ndarray) -> tuple[np.ndarray, Backward]:
+                show(f"the gradient, at t = {part.time:.4g} on its way back to {self._start:.4g}")
+                return sweep.repeat(part, start)
+
+            of_start = self._trajectory.backward(repeat, np.asarray(of_state))
             return sweep.finish() | {id(self._field): of_start}
 
     def _step(self, target: float) -> float | None:

@@ -6,10 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from ..stepping.controller import Part
-from .sweep import Sweep
+from .sweep import Backward
 
-_MOST_STATES, _LEAST_SPACING = 128, 16
-_MOST_HELD = 32  # steps, whose stages are in memory at once
+_MOST_HELD = 32  # steps, whose stages are in memory at once; more would save few repetitions
+_MOST_STATES = 4 * _MOST_HELD  # which take no more, since a step holds at least four
+
+Repeat = Callable[[Part, np.ndarray], tuple[np.ndarray, Backward]]
 
 
 class Trajectory:
@@ -17,7 +19,7 @@ class Trajectory:
 
     def __init__(self, start: np.ndarray) -> None:
         self._parts: list[Part] = []
-        self._states, self._spacing = [(0, start.copy())], _LEAST_SPACING
+        self._states, self._spacing = [(0, start.copy())], _MOST_HELD // 2
 
     def add(self, parts: list[Part], values: np.ndarray) -> None:
         """The parts of a step, and the state after it."""
@@ -27,16 +29,12 @@ class Trajectory:
         if len(self._states) > _MOST_STATES:
             self._states, self._spacing = self._states[::2], 2 * self._spacing
 
-    def backward(self, sweep: Sweep, cotangent: np.ndarray) -> np.ndarray:
+    def backward(self, repeat: Repeat, cotangent: np.ndarray) -> np.ndarray:
         """From the cotangent of the last state to that of the first."""
-        return self._between(sweep.repeat, self._states, len(self._parts), cotangent)
+        return self._between(repeat, self._states, len(self._parts), cotangent)
 
     def _between(
-        self,
-        repeat: Callable,
-        states: list[tuple[int, np.ndarray]],
-        end: int,
-        cotangent: np.ndarray,
+        self, repeat: Repeat, states: list[tuple[int, np.ndarray]], end: int, cotangent: np.ndarray
     ) -> np.ndarray:
         for (first, values), (last, _) in [*pairwise([*states, (end, cotangent)])][::-1]:
             spacing = -(-(last - first) // _MOST_HELD)

@@ -10,6 +10,7 @@ from ..discrete.linear import EdgeSolver, SolverOptions
 from ..discrete.parallel import largest
 from ..discrete.sensitivity import Sensitivity
 from ..equations.value import ValueEquation
+from ..output.progress import status_line
 from ..stepping.newton import Unsettled
 from ..stepping.value_residual import policy_matrix
 from .boundary import BoundaryValues
@@ -66,10 +67,12 @@ class ValueTranspose:
             return np.where(is_bound, 0, self._first_order.solve(right, transposed=True))
 
         def action(right: np.ndarray) -> np.ndarray:
+            show("the gradient, by GMRES on the transposed equation of u")
             paths = preconditioned(right)
             return np.where(is_bound, 0, weight * paths - equation.pull_rate(paths, trial))
 
-        solution, residuals = gmres(comm, action, np.where(is_bound, 0, cotangent), _TOLERANCE)
+        with status_line(comm, quiet=1) as show:
+            solution, residuals = gmres(comm, action, np.where(is_bound, 0, cotangent), _TOLERANCE)
         if not (residuals and residuals[-1] <= _ENOUGH * residuals[0]):
             raise Unsettled(
                 "the transposed equation of u was not solved, so there is no gradient; add some "

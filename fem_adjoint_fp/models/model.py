@@ -16,8 +16,9 @@ from ..output.checkpoint import Checkpoint
 from ..output.files import FilePath
 from ..output.table import budget_columns, range_columns
 from ..stepping.controller import Integrator, StepController
+from ..stepping.error_control import TOLERANCE
 from ..stepping.restart import Restart
-from ..stepping.run import Runner
+from ..stepping.run import SAMPLES, Runner
 from ..stepping.semi_discrete import SemiDiscrete
 from .arguments import (
     as_number,
@@ -46,7 +47,7 @@ class Model:
         order: int,
         subcycling: bool = False,
         *,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
         arguments: Sequence[Any] = (),
     ) -> None:
         last = integrator.equations[-1]
@@ -139,7 +140,7 @@ class Model:
         t_end: float,
         dt: float | None = None,
         output: FilePath | None = None,
-        samples: int = 50,
+        samples: int = SAMPLES,
         callback: Callable[[Self], Any] | None = None,
         *,
         overwrite: bool = False,

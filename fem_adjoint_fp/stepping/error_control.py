@@ -15,12 +15,17 @@ TOLERANCE = 1e-3  # the default: below the error in space on most meshes
 # A step may spend 1/(n + 3) of the budget, or its share of the run's time if that is more. The
 # first lets a brief start be resolved in a long run, and adds up to only a logarithm. Where steps
 # grow, the solution is getting smoother and its old errors fade, so n counts those steps less.
-_FIRST_SHARE, _LEAST_SHARE, _BUDGET = 3, 1 / 3000, 0.3
+_FIRST_SHARE = 3
+_LEAST_SHARE = 1 / 3000  # In a run of more steps, most errors have faded by its end.
+_BUDGET = 0.3  # of the tolerance, since the shares of a run add up to about three
 # At a front that the mesh cannot resolve, the limiter's change is an error in space. Steps below
 # this share of the preferred one may err as much in time, at the default tolerance.
-_ROUGH_STEP, _ROUGH = 1 / 3, 1000
-_SAFETY, _MOST_GROWTH = 0.8, 10
+_ROUGH_STEP = 1 / 3
+# The usual guards of an estimate, which holds only for steps near the one that it was made for.
+_SAFETY, _MOST_CHANGE = 0.8, 10
 _WORTH_A_CHANGE = 1.3  # since an implicit step of a new size needs a new factorization
+_TRANSIENT = 1e-4  # of the time to the next sample: a first step this short begins a transient
+_FAINT = 1e-3  # A field this small beside what it is about to be counts as nothing yet.
 _DEPTH = 1e-12  # of its peak, down to which a field that decays is followed in relative terms
 
 
@@ -81,7 +86,8 @@ class ErrorControl:
         is_start = run is not None and time == run[0]
         if is_start:
             self._table = Timetable()  # The data may have changed since a run over the same span.
-        if is_start and not is_disturbed and integrator.may_leap and step < 1e-4 * self._horizon:
+        may_leap = is_start and not is_disturbed and integrator.may_leap
+        if may_leap and step < _TRANSIENT * self._horizon:
             step = self._horizon  # A transient that is over before the first sample needs no steps.
         elif self._next is None:
             step = min(step, integrator.first_step())
@@ -119,14 +125,15 @@ class ErrorControl:
         pairs = zip(equations, after, strict=True)
         if excess > _SAFETY**3 and (rough := max(eq.roughness(a) if a else 0 for eq, a in pairs)):
             shortness = _SAFETY * dt / (_ROUGH_STEP * self._integrator.preferred_step())
-            lenient = error / (allowed + self._tolerance * _ROUGH * rough)
+            lenient = error / (allowed + self._tolerance / TOLERANCE * rough)
             excess = min(excess, max(lenient, shortness**3))
         # A field that starts from nothing has the same relative error in a step of any size.
-        is_born = any(a > 1e3 * b for a, b in zip(after, before, strict=True))
+        is_born = any(_FAINT * a > b for a, b in zip(after, before, strict=True))
         is_excused = self._is_at_jump or is_born and dt < 1e-6 * min(self._horizon, self._wanted)
+        growth = _SAFETY / max(excess, 1e-30) ** (1 / 3)  # The error is of third order.
         if excess > 1 and not is_excused:
-            raise Inaccurate(min(excess ** (1 / 2.5) / _SAFETY, 30))
-        self._growth = 2.0 if excess > 1 else _SAFETY / max(excess, 1e-30) ** (1 / 3)
+            raise Inaccurate(min(1 / growth, _MOST_CHANGE))
+        self._growth = 2.0 if excess > 1 else growth
         self._sizes = list(map(max, before, after))
         return entered
 
@@ -137,10 +144,9 @@ class ErrorControl:
         if self._is_at_jump:
             return
         # A step that was short only to land somewhere says little about the next.
-        longest = max(_MOST_GROWTH * dt, min(self._next or 0, self._wanted))
-        is_negligible = self._growth > 1e3
-        step = longest if is_negligible else min(self._growth * dt, longest)
-        is_kept = self._integrator.is_implicit and 0.9 * dt < step < _WORTH_A_CHANGE * dt
+        longest = max(_MOST_CHANGE * dt, min(self._next or 0, self._wanted))
+        step = min(self._growth * dt, longest)
+        is_kept = self._integrator.is_implicit and _SAFETY * dt < step < _WORTH_A_CHANGE * dt
         self._next = dt if is_kept else step
 
     def _scale(self, number: int, before: float, after: float, dt: float) -> float:
@@ -151,7 +157,7 @@ class ErrorControl:
             if remaining < log(_DEPTH):  # It will be gone before it is next seen.
                 return peak
         supplies = self._table.supplies
-        return max(size, _DEPTH * peak, 1e-3 * supplies[number] if supplies else 0)
+        return max(size, _DEPTH * peak, _FAINT * supplies[number] if supplies else 0)
 
     @cached_property
     def _scanner(self) -> Scanner:

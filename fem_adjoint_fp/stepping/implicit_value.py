@@ -23,6 +23,7 @@ class ImplicitValue(Integrator):
     def __init__(self, equation: ValueEquation, clock: Constant, options: SolverOptions) -> None:
         self._equation, self.equations, self.clock = equation, [equation], clock
         self._residual = ValueResidual(equation, options)
+        self._residual.quiet = 1  # Short steps show in the bar of their run.
         self.solver, self._order = self._residual.solver, equation.order
 
     def step(self, starts: list[np.ndarray], time: float, dt: float) -> float:

@@ -6,7 +6,7 @@ differences, and the linearization with the stabilization frozen preconditions i
 
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import cache
 from typing import Any
@@ -19,6 +19,7 @@ from ..discrete.linear import reason_name
 from ..discrete.matrices import Shell
 from ..discrete.parallel import largest, total
 from ..errors import NotContracting, StepError
+from ..output.progress import status_line
 
 NEWTON_OPTIONS = {
     "snes_type": "newtonls",
@@ -27,7 +28,7 @@ NEWTON_OPTIONS = {
     "snes_max_linear_solve_fail": "unlimited",  # An inexact step is judged by its residual.
 }
 _DIFFERENCE = 1e-7  # the relative step of a difference quotient
-_PATIENCE = 8  # iterations in which the residual must halve
+_PATIENCE = 8  # iterations in which the residual must halve; kinks hold it up for a few
 # A full step is policy iteration, which often raises the residual on its way to the solution.
 # So a step may reach this multiple of the greatest of the last few residuals.
 _SETBACK, _REMEMBERED = 3, 4
@@ -53,6 +54,7 @@ class Residual(ABC):
     """An equation for an array x, of which each rank holds a part.
 
     Attributes:
+        quiet: The seconds after which a terminal shows the iteration, under its `name`.
         solver: Has the `snes`, set up from `NEWTON_OPTIONS`, and its `inserted_options()`.
         scales: The size of each unknown.
         matrix: If there is one, the solver's options say how it preconditions.
@@ -61,6 +63,7 @@ class Residual(ABC):
     """
 
     name: str
+    quiet = 0.0
     comm: MPI.Comm
     solver: Any
     scales: np.ndarray
@@ -98,9 +101,11 @@ def newton(residual: Residual, start: np.ndarray) -> np.ndarray:
     Raises:
         Unsettled: The iteration stalled, or reached `snes_max_it`.
     """
-    snes, iteration = residual.solver.snes, _Iteration(residual, start)
+    snes = residual.solver.snes
     with ExitStack() as stack, residual.solver.inserted_options(), np.errstate(all="ignore"):
         residual(start)  # bad input fails here, outside PETSc
+        show = stack.enter_context(status_line(residual.comm, residual.quiet))
+        iteration = _Iteration(residual, start, show)
         unknown = iteration.attach(snes, stack)
         try:
             snes.solve(None, unknown)
@@ -116,8 +121,9 @@ def newton(residual: Residual, start: np.ndarray) -> np.ndarray:
 class _Iteration:
     """What the SNES calls back."""
 
-    def __init__(self, residual: Residual, start: np.ndarray) -> None:
+    def __init__(self, residual: Residual, start: np.ndarray, show: Callable[[str], None]) -> None:
         self._residual, self._x, self._comm = residual, start, residual.comm
+        self._show = show
         self.residuals: list[float] = []
 
     def attach(self, snes: PETSc.SNES, stack: ExitStack) -> PETSc.Vec:
@@ -153,6 +159,7 @@ class _Iteration:
         """An iteration has stalled if it goes round in a circle, or is slow to gain."""
         earlier, now = np.array(self.residuals), self._norm(self._defect)
         self.residuals.append(now)
+        self._show(f"{self._residual.name}, iteration {len(earlier)}: residual {now:.1e}")
         is_circling = np.count_nonzero(np.isclose(earlier, now, rtol=1e-6, atol=0)) > 1
         is_slow = min(self.residuals) > min(self.residuals[:-_PATIENCE], default=np.inf) / 2
         is_stalled = bool(is_circling or is_slow and not self._residual.is_monotone)
@@ -186,7 +193,7 @@ class _Iteration:
         return size and size * total(self._comm, np.square(defect / size)) ** 0.5
 
     @staticmethod
-    def _or_infinite(defect: Any, x: np.ndarray) -> np.ndarray:
+    def _or_infinite(defect: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
         """A trial may leave the domain of the user's formulas, and is then refused."""
         try:
             return defect(x)

@@ -16,6 +16,7 @@ from ..output.files import FilePath
 from ..output.recorder import Bookmark, Continuation
 from .controller import StepController
 
+SAMPLES = 50  # the default: enough to follow a run as a film, or as a curve
 # mpiexec passes Ctrl-C on as SIGTERM, which is also how a batch system ends a job.
 _DEFAULTS: dict[int, Any] = {
     signal.SIGINT: signal.default_int_handler,

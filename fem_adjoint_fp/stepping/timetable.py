@@ -9,9 +9,11 @@ from firedrake import Constant
 from ..discrete.parallel import largest
 from .integrator import Equation
 
-SHORTEST_PULSE = 1e-3  # of the run
-_READINGS = 2048
+_READINGS = 2048  # They cost about as much as a few hundred steps, and can be halved evenly.
+SHORTEST_PULSE = 2 / _READINGS  # of the run; it holds a reading however it lies
 _BEND = 0.02  # the share of their range by which data may leave a parabola between two stops
+_SUDDEN = 4  # A change this many times that beside it may be a jump.
+_NARROW = 8  # readings, over which a parabola may be a whole pulse
 _JUMP = 1e-13  # of the time, to which a jump is located
 
 
@@ -42,8 +44,10 @@ class Scanner:
         if self._signals:
             points = equations[0].operator.edges.coordinates()
             extent = largest(self._comm, points) + largest(self._comm, -points)
-            # Uneven, so that data which only move from place to place show too.
-            self._waves = 2 + np.sin(points @ [7.3, 4.1, 2.9][: points.shape[1]] / extent + 1)
+            # Uneven, so that data which only move from place to place show too. Any wave will do
+            # that crosses each axis at its own angle.
+            direction = 1 / np.sqrt(1 + np.arange(points.shape[1]))
+            self._waves = 2 + np.sin(2 * np.pi * points @ direction / extent + 1)
             self._weights = equations[0].mass * self._waves
 
     def timetable(self, start: float, end: float) -> Timetable:
@@ -54,8 +58,9 @@ class Scanner:
         try:
             for equation, state in zip(self._equations, states, strict=True):
                 # A factor of the state would hide the data where that is still 0, or flat.
+                # A mean of it and a lower wave does not exceed what the formulas have met.
                 level = largest(self._comm, np.abs(state)) or 1
-                equation.field.dat.data_wo[:] = 0.7 * state + 0.09 * level * self._waves
+                equation.field.dat.data_wo[:] = (state + level * self._waves / 4) / 2
             self._fill(table)
         finally:
             self._clock.assign(now)
@@ -72,7 +77,7 @@ class Scanner:
         stops = set(times[_corners(series)].tolist())
         changes = np.abs(np.diff(series, axis=0)).max(axis=1)
         neighbours = np.minimum(np.append(changes[1:], 0), np.append(0, changes[:-1]))
-        for k in np.flatnonzero((changes > 1) & (changes > 4 * neighbours)):
+        for k in np.flatnonzero((changes > 1) & (changes > _SUDDEN * neighbours)):
             before, after, is_jump = self._steepest(times[k], times[k + 1], max(np.abs(times)))
             stops |= {before, after}
             if is_jump:
@@ -92,7 +97,7 @@ class Scanner:
         while after - before > _JUMP * latest:
             middle = self._read(time := (before + after) / 2)
             early, late = (np.abs((middle - end) / self._scale).max() for end in (first, last))
-            if min(early, late) > max(early, late) / 9:
+            if min(early, late) > max(early, late) / _SUDDEN:
                 return before, after, False
             if early > late:
                 after, last = time, middle
@@ -120,7 +125,7 @@ def _corners(series: np.ndarray) -> list[int]:
         line = series[first] + s * (series[last] - series[first])
         bulge = series[middle] - line[middle - first]
         # With the bulge itself bounded, neither end nor middle can sit alone on a narrow pulse.
-        is_short = last - first < 8 and np.abs(bulge).max() > 1
+        is_short = last - first < _NARROW and np.abs(bulge).max() > 1
         if is_short or np.abs(series[first : last + 1] - line - 4 * s * (1 - s) * bulge).max() > 1:
             corners.append(middle)
             parts += [part for part in ((first, middle), (middle, last)) if part[1] - part[0] > 1]

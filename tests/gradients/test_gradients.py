@@ -380,7 +380,7 @@ def test_a_long_run_keeps_few_states_and_has_the_same_gradient(monkeypatch):
         kept.append(len(states))
         return between(self, repeat, states, *rest)
 
-    for name, value in (("_MOST_STATES", 4), ("_LEAST_SPACING", 1), ("_MOST_HELD", 4)):
+    for name, value in (("_MOST_STATES", 4), ("_MOST_HELD", 4)):
         monkeypatch.setattr(trajectory, name, value)
     monkeypatch.setattr(trajectory.Trajectory, "_between", counting)
     assert slopes(reduced(functional, u), [x]) == pytest.approx(plain, rel=1e-12)
