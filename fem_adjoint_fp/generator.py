@@ -18,6 +18,7 @@ from .discrete.fixed_mesh import FixedMesh
 from .discrete.sampling import varies
 from .discrete.space import require_distinct_edges, require_field, require_p1
 from .hamiltonian import Hamiltonian
+from .point import gathered
 from .schemes import EdgeViscosity, Problem, Scheme, discretized
 from .schemes.frozen import frozen_form
 from .schemes.operator import Operator
@@ -99,7 +100,9 @@ class Generator:
         noise.warn_if_unseen()
 
     @classmethod
-    def from_sde(cls, V: Space, drift: Any, sigma: Any, scheme: Scheme | None = None) -> Self:
+    def from_sde(
+        cls, V: Space, drift: Any, sigma: Any, scheme: Scheme | None = None, *, weight: Any = 1
+    ) -> Self:
         """The generator of Itô's equation dX = drift dt + sigma dW.
 
         Args:
@@ -107,6 +110,8 @@ class Generator:
             drift: A vector, as a list or in UFL, or a function of any of `x`, `t` and `rho`.
             sigma: A scalar, or a matrix with a column for each noise, given likewise. It may jump
                 between cells.
+            weight: As for `Generator`. The drift is that of the whole body: a Brownian motion in a
+                ball has none, as the weight stands for its 2ε/r.
 
         Examples:
             >>> generator = fp.Generator.from_sde(V, 0, conditional(x < 0.5, 1, 2))
@@ -115,8 +120,20 @@ class Generator:
         """
         generator = cls.__new__(cls)
         generator._is_ito = True
-        cls.__init__(generator, V, drift_hamiltonian(drift), half_covariance(sigma), scheme)
+        hamiltonian, viscosity = drift_hamiltonian(drift), half_covariance(sigma)
+        cls.__init__(generator, V, hamiltonian, viscosity, scheme, weight=weight)
         return generator
+
+    def point_mass(self, point: Any, mass: float = 1) -> Function:
+        """`fp.point_mass` on this space, whose integral by `dx` is `mass`.
+
+        Examples:
+            >>> ball = fp.Generator.from_sde(V, 0, 1, weight=x**2)
+            >>> print(round(assemble(ball.point_mass(0.5) * ball.dx), 12))
+            1.0
+        """
+        self._mesh.check()
+        return gathered(self.V, point, mass, self._edges.mass)
 
     def residual(
         self, u: Function | None = None, rho: Function | None = None, t: Constant | float = 0

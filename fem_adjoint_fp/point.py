@@ -22,7 +22,7 @@ def point_mass(V: Space, point: Any, mass: float = 1, *, weight: Any = 1) -> Fun
         V: A P1 space.
         point: Its coordinates, or a number on an interval.
         mass: The density's integral.
-        weight: That of the `Generator`, if it has one.
+        weight: That of the `Generator`, if it has one. Its own `point_mass` needs none.
 
     Raises:
         ValueError: The point lies outside the mesh.
@@ -32,10 +32,15 @@ def point_mass(V: Space, point: Any, mass: float = 1, *, weight: Any = 1) -> Fun
         0.333
     """
     require_p1(V)
-    if not isinstance(mass, Real) or not 0 <= float(mass) < np.inf:
-        raise ValueError(f"mass must be a number that is not negative, not {mass!r}")
     checked = checked_weight(weight, V)
     volumes = lumped_mass(V) if checked is None else vertex_integral(checked.lumped, V)()
+    return gathered(V, point, mass, volumes)
+
+
+def gathered(V: Space, point: Any, mass: float, volumes: np.ndarray) -> Function:
+    """The density that has `mass` at `point`, where the vertices weigh `volumes`."""
+    if not isinstance(mass, Real) or not 0 <= float(mass) < np.inf:
+        raise ValueError(f"mass must be a number that is not negative, not {mass!r}")
     rho = Function(V, name="density")
     rho.dat.data_wo[:] = mass * point_shares(V, point) / volumes
     return rho

@@ -12,6 +12,7 @@ from firedrake import (
     Function,
     FunctionSpace,
     SpatialCoordinate,
+    SquareMesh,
     as_matrix,
     as_vector,
     assemble,
@@ -35,6 +36,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference_problems import run_checked
 from scipy.special import jn_zeros
+from strategies import between
 
 import fem_adjoint_fp as fp
 
@@ -97,7 +99,7 @@ def test_data_that_the_mesh_cannot_see_are_named_once_with_their_place(name, bui
     assert len(seen) == 1
 
 
-@given(st.floats(0.2, 0.8), st.floats(-4, -1.5))
+@given(between(0.2, 0.8), between(-4, -1.5))
 def test_a_source_of_any_width_delivers_its_integral(centre, exponent):
     found, exact = problems.narrow_source(centre=centre, width=10**exponent)
     assert found == pytest.approx(exact, rel=2e-3)
@@ -190,7 +192,37 @@ def test_a_cylinder_by_its_section():
     assert time.dat.data_ro == pytest.approx((1 - points(V)[:, 0] ** 2) / 4, abs=2e-3)
 
 
-@given(st.tuples(*[st.floats(0, 1)] * 3), st.integers(1, 3))
+@pytest.mark.parametrize("start", [0, 0.333, 0.5])
+def test_a_brownian_motion_in_a_ball_starts_from_a_unit_mass(start):
+    """With σ² = 1 + r², the mean of r² grows at the rate 3 (1 + r²), as Itô's formula says."""
+    V = line(100)
+    r = SpatialCoordinate(V.mesh())[0]
+    ball = fp.Generator.from_sde(V, 0, sqrt(1 + r**2), weight=lambda x: x[0] ** 2)
+    rho = ball.point_mass(start)
+    assert assemble(rho * ball.dx) == pytest.approx(1, rel=1e-12)
+    assert assemble(ball.point_mass(start, 2) * r**2 * dx) == pytest.approx(2, rel=1e-12)
+    fp.FokkerPlanck(ball, rho).run(0.01)
+    gain = assemble(r**2 * rho * ball.dx) - start**2
+    assert gain == pytest.approx((1 + start**2) * np.expm1(0.03), rel=5e-3)
+
+
+def test_a_generator_with_no_weight_has_the_plain_point_mass():
+    V = square(0.15)
+    found, plain = fp.Generator(V, still).point_mass((0.3, 0.4)), fp.point_mass(V, (0.3, 0.4))
+    assert found.dat.data_ro == pytest.approx(plain.dat.data_ro, rel=1e-12)
+
+
+@pytest.mark.parametrize("correlation", [0.8, 0, -0.4])
+def test_a_wall_reflects_along_the_conormal(correlation):
+    """No flux anywhere gives ρ = exp(ε⁻¹b·x). Between mirrors the mean would always be 0.5."""
+    mesh = SquareMesh(64, 64, 8, diagonal="right" if correlation > 0 else "left")
+    sigma = [[1, 0], [correlation, np.sqrt(1 - correlation**2)]]
+    queues = fp.Generator.from_sde(FunctionSpace(mesh, "CG", 1), [-1, -1], sigma)
+    mean = assemble(SpatialCoordinate(mesh)[0] * fp.stationary_density(queues) * queues.dx)
+    assert mean == pytest.approx((1 + correlation) / 2, rel=0.02)
+
+
+@given(st.tuples(*[between(0, 1)] * 3), st.integers(1, 3))
 def test_a_point_mass_has_its_mass_and_its_mean(point, dimension):
     V = [lambda: line(7), lambda: square(0.15), lambda: cube(0.35)][dimension - 1]()
     rho = fp.point_mass(V, point[:dimension], 3)
