@@ -5,7 +5,6 @@ import signal
 import subprocess
 
 from hypothesis import settings
-from hypothesis.internal.conjecture import providers
 
 # PETSc reads pytest's command line, and would list it as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
@@ -27,5 +26,3 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-# Hypothesis also draws the literals of the modules imported so far, which differ from run to run.
-providers._get_local_constants = lambda: providers._local_constants

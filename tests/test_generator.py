@@ -32,6 +32,7 @@ from geometries import (
 from hypothesis import given
 from hypothesis import strategies as st
 from reference_problems import quadratic
+from strategies import between, seeds
 
 import fem_adjoint_fp as fp
 
@@ -103,10 +104,9 @@ def _jittered(size, amount):
 @given(
     size=st.integers(3, 5),
     amount=st.sampled_from([0.1, 0.3]),
-    seed=st.integers(0, 1000),
-    # Firedrake's kernels turn subnormal numbers off.
-    viscosity=st.floats(1e-6, 1, allow_subnormal=False),
-    log_dt=st.floats(-5, 4, allow_subnormal=False),
+    seed=seeds,
+    viscosity=between(-6, 0).map(lambda exponent: 10**exponent),
+    log_dt=between(-5, 4),
     order=st.sampled_from([1, 2]),
 )
 def test_any_mesh_field_and_step_keep_sign_and_mass(size, amount, seed, viscosity, log_dt, order):

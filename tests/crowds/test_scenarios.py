@@ -16,6 +16,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from results import integral, read_grid, series, shared, table
 from shapely.affinity import rotate
+from strategies import between
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import fem_adjoint_fp as fp
@@ -49,10 +50,10 @@ EVERYTHING = dict(
 
 @settings(max_examples=8, phases=[Phase.generate])
 @given(
-    width=st.floats(0.5, 2.5),
+    width=between(0.5, 2.5),
     thickness=st.sampled_from([0.002, 0.04, 0.1, 0.3, 1.5]),
-    sides=st.tuples(st.sampled_from([0, 0.4, 1.3, 3]), st.floats(1, 3)),
-    angle=st.integers(0, 359),
+    sides=st.tuples(st.sampled_from([0, 0.4, 1.3, 3]), between(1, 3)),
+    angle=between(0, 359).map(round),
     is_exit=st.booleans(),
 )
 def test_a_queue_gets_the_capacity_of_any_door(

@@ -26,6 +26,7 @@ from geometries import cube, from_values, interval, jittered_square, points
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference_problems import quadratic
+from strategies import seeds
 from taping import annotating, differences, real, reduced, slopes
 
 import fem_adjoint_fp as fp
@@ -112,7 +113,7 @@ def test_boundary_values_sources_and_the_mass_budget(implicit):
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 2]))
+@given(seeds, st.booleans(), st.sampled_from([1, 2]))
 def test_the_whole_mass_has_the_lumped_mass_as_its_gradient(seed, implicit, order):
     """Mass, less what restarts add, plus the outflow is the start's, whatever moves it."""
     V, random = interval(20), np.random.default_rng(seed)

@@ -7,10 +7,10 @@ from drawn_plans import collection, feature
 from firedrake import Function
 from geometries import p1, points
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from shapely import LineString, affinity, box
+from strategies import seeds
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.discrete.space import lumped_mass
@@ -20,7 +20,6 @@ from fem_adjoint_fp.meshing.exits import rim
 from fem_adjoint_fp.meshing.storeys import PlanFile
 
 CAPACITY = 1.2249  # Weidmann's, in people/(m s).
-SEEDS = st.integers(0, 2**32 - 1)
 
 
 def plan_of(shapes, angle=0):
@@ -38,7 +37,7 @@ def lengths(mesh, edges):
 
 
 @settings(max_examples=8)
-@given(SEEDS)
+@given(seeds)
 def test_a_queue_passes_a_door_at_its_capacity(seed):
     random = np.random.default_rng(seed)
     width, angle = random.uniform(0.5, 2), random.uniform(0, 360)
@@ -65,7 +64,7 @@ def test_a_queue_passes_a_door_at_its_capacity(seed):
 
 
 @settings(max_examples=12)
-@given(SEEDS)
+@given(seeds)
 def test_a_mesh_keeps_the_rooms_the_area_and_the_exit_of_its_plan(seed):
     random = np.random.default_rng(seed)
     x, y, door = random.uniform(1, 11), random.uniform(1, 7), random.uniform(0, 7)

@@ -20,6 +20,7 @@ from geometries import cube, from_values, jittered_square, p1, points, square, v
 from hypothesis import example, given
 from hypothesis import strategies as st
 from reference_problems import quadratic
+from strategies import between, seeds
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.meshing import mesh_from_geo
@@ -68,7 +69,7 @@ def test_steady_states(name):
     assert found == pytest.approx(exact, rel=0.01, abs=0)
 
 
-@given(st.integers(0, 10**6), st.floats(0.1, 30), st.integers(0, 2))
+@given(seeds, between(0.1, 30), st.integers(0, 2))
 @example(11, 25, 0)
 @example(11, 30, 2)
 def test_any_potential_gives_its_gibbs_density_at_every_vertex(seed, depth, mesh):

@@ -28,11 +28,10 @@ from firedrake import (
 from geometries import cube, from_values, irregular_torus, jittered_square, points, square
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from strategies import seeds
 from value_problems import evolved, least_time, line, norm, plane, quadratic
 
 import fem_adjoint_fp as fp
-
-seeds = st.integers(0, 10**6)
 
 
 def uneven_line(n=30, seed=0):
@@ -135,30 +134,34 @@ def test_steep_data_elsewhere_change_nothing(seed, order):
     assert np.array_equal(calm.dat.data_ro[x < 0.4], steep.dat.data_ro[x < 0.4])
 
 
-@pytest.mark.parametrize(("seed", "order"), [(seed, 1 + seed // 2 % 2) for seed in range(12)])
+@given(seed=seeds, order=st.sampled_from([1, 2]))
 def test_any_kink_converges_to_hopfs_solution(seed, order):
-    """Fixed seeds: one in 25 has a kink that the coarse mesh hits by luck, with less error."""
+    """A monotone scheme has an error of the order √(h d), where the fastest wave goes the way d.
+
+    Upwinding spreads a kink with the variance h d, which moves u by at most half the root times
+    the jump in slope. The error need not fall from one mesh to the next: it depends on where in
+    its cell the kink ends, and it grows with 1/h while h > d.
+    """
     rng = np.random.default_rng(seed)
     weights, (left, right) = random_weights(rng)[:6], rng.uniform(-2, 2, 2)
     constants, q = Constant(weights), np.linspace(left, right, 4001)[:, None]
     values = sum(
         w * part for w, part in zip(weights, terms((np.sin, np.minimum, np.exp), q), strict=True)
     )
-    t_end = 0.5 / max(np.abs(np.diff(values, axis=0) / (q[1] - q[0])).max(), 1)
+    speed = np.abs(np.diff(values, axis=0) / (q[1] - q[0])).max()
+    t_end = 0.5 / max(speed, 1)
 
     def hamiltonian(x, p):
         return sum(constants[k] * part for k, part in enumerate(terms((sin, min_value, exp), p[0])))
 
-    errors = []
-    for n in (100, 400):
-        V = line(n)
+    for n in (50, 400):
+        V = line(n, -1, 1)
         x = points(V)[:, 0]
-        u = evolved(V, hamiltonian, np.where(x < 0, left, right) * x, t_end, order=order)
+        start = np.where(x < 0, left, right) * x
+        u = evolved(V, hamiltonian, start, t_end, order=order, bcs=fp.Open("on_boundary"))
         exact = (np.max if left < right else np.min)(q * x - t_end * values, axis=0)
-        errors.append(np.abs(u.dat.data_ro - exact)[np.abs(x) < 0.6].max() / abs(right - left))
-    # A monotone scheme is certain of the order 1/2, and a fan within a cell is not resolved.
-    assert errors[1] < max(0.7 * errors[0], 0.1 * 4 / 400)
-    assert errors[1] < 0.03
+        bound = abs(right - left) * np.sqrt(2 / n * speed * t_end) / 2
+        assert u.dat.data_ro == pytest.approx(exact, abs=bound + 1e-12)
 
 
 @settings(max_examples=5)

@@ -6,6 +6,7 @@ from firedrake import Constant
 from geometries import from_values, interval
 from hypothesis import given
 from hypothesis import strategies as st
+from strategies import between
 
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.errors import NotContracting
@@ -33,7 +34,7 @@ class Ramp(Integrator):
         return 0.0
 
 
-@given(st.floats(0.002, 1), st.floats(0, 1), st.booleans())
+@given(between(0.002, 1), between(0, 1), st.booleans())
 def test_a_step_in_parts_covers_its_whole_time_once(longest, onset, subcycling):
     error = fp.StepTooLarge(1, longest) if subcycling else NotContracting("too long")
     ramp = Ramp(lambda time, dt: time + dt > onset and dt > longest and error, preferred=0.3)
