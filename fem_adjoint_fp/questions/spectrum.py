@@ -20,7 +20,9 @@ from .barriers import warn_if_barrier_is_unfitted
 
 _BAND = 1e6  # A shift shows the rates up to this many times itself. Faster ones drown in rounding.
 _LEAST_TURNING = 30  # modes to look at for a drift that turns, as the slowest may oscillate fast
-_SAME = 1e-6
+_SAME = 1e-6  # Rates that differ by a smaller share are copies.
+_AGREED = 1e-3  # the share by which two searches may differ on a rate, well below a mesh's error
+_RESTARTS = 200  # SLEPc's own limit grows with the mesh, and only delays a failure.
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def spectrum(
     while modes.may_turn and sought < modes.most:
         sought, before = min(max(2 * sought, _LEAST_TURNING), modes.most), rates[:count].real
         rates, left, right = modes.nearest(sought)
-        if len(before) == count and np.allclose(before, rates[:count].real, rtol=1e-4, atol=0):
+        if len(before) == count and np.allclose(before, rates[:count].real, rtol=_AGREED, atol=0):
             break
     if len(rates) < count:
         raise ConvergenceError(
@@ -141,7 +143,7 @@ class _Modes:
         self, rates: np.ndarray, left: np.ndarray, right: np.ndarray, count: int
     ) -> Spectrum:
         agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
-        if max(self._doubts[:count]) > 1e-3:
+        if max(self._doubts[:count]) > _AGREED:
             warn_of_accuracy(
                 "rounding decides these rates, as it does where the drift sweeps everyone out "
                 "against very little noise; run FokkerPlanck to see how the density decays"
@@ -192,8 +194,8 @@ class _Modes:
             solver = slepc.EPS().create(comm)
             solver.setOperators(matrix)
             solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-            solver.setDimensions(max(count - len(basis), 1), min(2 * count + 15, matrix.size[0]))
-            solver.setTolerances(1e-10, 200)
+            solver.setDimensions(max(count - len(basis), 1))
+            solver.setTolerances(1e-10, _RESTARTS)
             start.array[:] = random.standard_normal(start.local_size)
             solver.setInitialSpace(start)
             solver.setDeflationSpace(basis)

@@ -1,7 +1,5 @@
 """Recognizing H = g + c|p + p₀|^α, however it is written, from values of D_pH."""
 
-from fractions import Fraction
-
 import numpy as np
 import ufl
 from firedrake import Constant, Function, VectorFunctionSpace
@@ -18,7 +16,7 @@ USE_DEFAULT = "use the default scheme, fp.EdgeViscosity(), which serves any"
 # At a p this long, any p₀ up to the longest shift is lost in rounding, so D_pH shows c and α.
 _FAR = 2.0**64
 _LONGEST_SHIFT = 1e7
-_SAMPLE_SIZES = (0.7, -0.7, 0.02, -0.02, 3.0, -3.0, 40.0, -40.0)
+_SAMPLE_SIZES = (-4.0) ** np.arange(-3, 4)  # both ways, from 1/64 to 64; `_FAR` covers the rest
 _TOLERANCE = 1e-6  # lets a regularized root, such as sqrt(inner(p, p) + 1e-12), pass
 
 
@@ -46,7 +44,7 @@ class PowerLaw:
         directions = np.random.default_rng(1).normal(size=(len(_SAMPLE_SIZES), len(self._axis)))
         directions[:, 0] = np.abs(directions[:, 0])
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        self._samples = np.array(_SAMPLE_SIZES)[:, None] * directions
+        self._samples = _SAMPLE_SIZES[:, None] * directions
         self.identify()
 
     def power(self, length: Expr) -> Expr:
@@ -67,7 +65,7 @@ class PowerLaw:
         growth = far / near
         growth = largest(self._comm, growth[np.isfinite(growth)])
         if growth >= 1 - _TOLERANCE:  # else c is 0 for now, and any exponent serves
-            self.exponent = _tidy(1 + np.log2(growth))
+            self.exponent = 1 + np.log2(growth) if growth > 1 + _TOLERANCE else 1.0
             self._exponent.assign(self.exponent)
         if not self._fits(self._samples):
             raise StepError(
@@ -83,7 +81,7 @@ class PowerLaw:
             )
 
     def _refit(self) -> None:
-        if not self._fits(self._samples[:1]):
+        if not self._fits(self._samples[_SAMPLE_SIZES == 1]):
             self.identify()
         self.require_convex()
 
@@ -117,9 +115,3 @@ class PowerLaw:
         """D_pH at one p, with a row for each owned vertex."""
         self._p.assign(p)
         return self._integral().reshape(-1, len(p)) / self._mass[:, None]
-
-
-def _tidy(exponent: float) -> float:
-    """The simple fraction that `exponent` is, if it is one but for rounding."""
-    fraction = float(Fraction(exponent).limit_denominator(1000))
-    return fraction if abs(fraction - exponent) < 1e-11 else exponent
