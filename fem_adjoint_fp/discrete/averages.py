@@ -29,9 +29,11 @@ from .sampling import (
 from .sensitivity import Sensitivity
 from .watch import data_in, derived
 
-_TOLERANCE = 1e-3
+_TOLERANCE = 1e-3  # of an integral, as for a run's error in time
+_NOTICEABLE = 1e-2  # An integral that misses by more is not resolved.
+_CANCELLING = 10  # Along a jump the cells' errors have either sign: 100 of them add up to 10.
 _SMOOTH = 0.2  # the share by which the corners of a resolved cell may miss its mean
-# The most points in a cell, for data that stay and for data that change in each step.
+# The most points in a cell, each of which costs a pass over the mesh: once, or in every step.
 _MOST_POINTS, _MOST_MOVING_POINTS = 4096, 512
 
 
@@ -144,14 +146,13 @@ class Averager:
             fine = moments(divisions)
             change = size * (fine - coarse).mean(axis=1)
             whole = total(comm, size * np.abs(fine).mean(axis=1))
-            # Along a jump the errors of the cells cancel.
-            error = max(abs(total(comm, change)), total(comm, np.abs(change)) / 10)
+            error = max(abs(total(comm, change)), total(comm, np.abs(change)) / _CANCELLING)
             is_unseen = whole == 0 and not is_moving and self._facets is None
             if not error > _TOLERANCE * whole and (not is_unseen or is_polynomial(term)):
                 return fine, composite_rule(dimension, divisions)
             coarse, divisions = fine, 2 * divisions
             if (dimension + 1) * divisions**dimension > most:
-                if error > 10 * _TOLERANCE * whole or is_unseen:
+                if error > _NOTICEABLE * whole or is_unseen:
                     self._warn(np.abs(change))
                 return fine, composite_rule(dimension, divisions // 2)
 
@@ -191,7 +192,7 @@ class _Sharpening:
             whole, net = total(comm, size * np.abs(corners).mean(axis=1)), total(comm, missed)
             self._whole, self._net = whole, net
             self._is_resolved = (
-                abs(net) < 5 * _TOLERANCE * whole and total(comm, np.abs(missed)) < _SMOOTH * whole
+                abs(net) < _NOTICEABLE * whole and total(comm, np.abs(missed)) < _SMOOTH * whole
             )
             if self._is_resolved:
                 self.values = corners + net / whole * np.abs(corners)

@@ -121,6 +121,7 @@ def require_density(rho: Function, max_density: float | None = None, name: str =
             f"the density {name} is negative ({lowest:.6g}); start from non-negative values, and "
             "interpolate them, since a projection can undershoot"
         )
+    # A step may leave this much rounding, and its result must serve as a start.
     if max_density is not None and highest > max_density * (1 + 10 * ROUND_OFF):
         raise ValueError(
             f"the density {name} reaches {highest:.6g}, above max_density = {max_density:g}; "

@@ -39,7 +39,8 @@ from .model import Model
 # In cells crossed by a wave. Central differences are stable under SSP-RK3 up to √3.
 _STABLE_CROSSING = 1.7
 _PREFERRED_CROSSING = 0.5
-_COMPRESSION = 1e-3
+_COMPRESSION = 1e-3  # of ρ, for the difference in ρ: small, yet far above a coupling's rounding
+_SPREAD = 0.1  # of the slopes that a wave meets, for the difference in p: wide, to span a cusp of H
 
 
 def _logarithm(rho: Expr) -> Expr:
@@ -192,7 +193,7 @@ class _Waves:
             hamiltonian(p), {self._rho: self._compressed}
         )
         stiffness = abs(compressed - pressure) / _COMPRESSION
-        width = 0.1 * ufl.sqrt(ufl.dot(p, p) + stiffness) + 1e-12
+        width = _SPREAD * ufl.sqrt(ufl.dot(p, p) + stiffness) + 1e-12
         axes = ufl.Identity(p.ufl_shape[0])
         curvature = sum(
             abs((hamiltonian.gradient(p + width * axes[k, :]) - hamiltonian.gradient(p))[k]) / width
