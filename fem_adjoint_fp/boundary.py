@@ -17,6 +17,7 @@ from .discrete.internals import given_nodes
 from .discrete.parallel import anywhere
 from .discrete.space import vertex_integral
 from .meshing import names
+from .meshing.names import listed
 
 
 @dataclass(frozen=True)
@@ -128,21 +129,11 @@ class Open:
 
 
 Condition: TypeAlias = Absorbing | Inflow | Open | StateConstraint | DirichletBC
-Conditions: TypeAlias = Condition | Where | Iterable[Condition | Where] | None
+Conditions: TypeAlias = Condition | Iterable[Condition] | None  # A `Where` is an `Absorbing`.
 Exits: TypeAlias = Absorbing | Where | Iterable[Absorbing | Where]
 
 
-def listed(given: Any) -> list[Any]:
-    """One item, several, or none."""
-    if given is None or given is False:
-        return []
-    if isinstance(given, str | bytes | DirichletBC | Expr) or not isinstance(given, Iterable):
-        return [given]
-    # A set has another order on each rank.
-    return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
-
-
-def read_conditions(given: Conditions) -> list[Any]:
+def read_conditions(given: Conditions | Exits) -> list[Any]:
     """Any `bcs` or `exits` as a list. A bare place is an `Absorbing`."""
     place: Any = str | Integral | Region
     return [Absorbing(item) if isinstance(item, place) else item for item in listed(given)]

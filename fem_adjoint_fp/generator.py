@@ -125,7 +125,7 @@ class Generator:
         return generator
 
     def point_mass(self, point: Any, mass: float = 1) -> Function:
-        """`fp.point_mass` on this space, whose integral by `dx` is `mass`.
+        """The density of `fp.point_mass` at `point`, whose integral by `dx` is `mass`.
 
         Examples:
             >>> ball = fp.Generator.from_sde(V, 0, 1, weight=x**2)

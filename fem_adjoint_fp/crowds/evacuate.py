@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, Function, FunctionSpace
 
-from ..boundary import Absorbing, exit_places, listed
+from ..boundary import Absorbing, exit_places
 from ..discrete.annotation import unannotated
 from ..discrete.parallel import on_first_rank
 from ..meshing.limits import LAYER_ROLES, MAX_VERTICES, UNITS, check_vertex_count
+from ..meshing.names import listed
 from ..models.arguments import checked_flag, one_of, require_paths, require_positive
 from ..output.files import FilePath, write_whole
 from ..output.folder import clear, require_unused

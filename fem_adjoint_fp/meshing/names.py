@@ -3,8 +3,10 @@
 import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import Any
 
-from firedrake import MeshGeometry
+from firedrake import DirichletBC, MeshGeometry
+from ufl.core.expr import Expr
 
 from ..discrete.internals import coarsest_mesh
 
@@ -75,6 +77,16 @@ def region_ids(mesh: MeshGeometry, where: Where) -> dict[str, tuple[int, ...]]:
     return dict(groups.look_up(item) for item in groups.items(where))
 
 
+def listed(given: Any) -> list[Any]:
+    """One item, several, or none."""
+    if given is None or given is False:
+        return []
+    if isinstance(given, str | bytes | DirichletBC | Expr) or not isinstance(given, Iterable):
+        return [given]
+    # A set has another order on each rank.
+    return sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
+
+
 class _Groups:
     """The facet groups or the cell groups of a mesh, on all ranks together."""
 
@@ -93,12 +105,9 @@ class _Groups:
         }
 
     def items(self, where: Where) -> list[object]:
-        several = isinstance(where, Iterable) and not isinstance(where, str | bytes)
-        items: list[object] = list(where) if several else [where]  # type: ignore[arg-type]
-        if not items:
+        if not (items := listed(where)):
             raise ValueError(f"The list is empty: give at least one {self.kind}. {self.known()}")
-        # A set has another order on each rank.
-        return sorted(items, key=str) if isinstance(where, set | frozenset) else items
+        return items
 
     def look_up(self, item: object) -> tuple[str, tuple[int, ...]]:
         if isinstance(item, str):
