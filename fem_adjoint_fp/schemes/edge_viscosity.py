@@ -141,10 +141,7 @@ class _EdgeViscosity(Discretization):
     def governed(self, values: np.ndarray) -> np.ndarray:
         if (fitting := self.fitting) is None:
             return super().governed(values)
-        graph = self.edges.graph
-        terms = self.stiffness.conductance(), self.base.outgoing
-        shares = fitting.governed(*(graph.weighted_drop(rates, values) for rates in terms))
-        return shares * (1 - graph.row_maxima(fitting.unfitted))
+        return fitting.governed(self.stiffness.conductance(), self.base, values) * fitting.is_fitted
 
     def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
         if self.sliding is None:

@@ -79,21 +79,44 @@ void blend(long cells, long pairs, const idx *slots, const double *galerkin, con
     }
 }
 
-/* How far each vertex is `held`, for the logarithm of a density, and whether that has `changed`.
-   Where nobody is, the steepness is NaN, and the vertex is held. */
+/* The switch. It leaves 0 at a `slight` steepness, and is flat as it reaches 1. Where nobody is, the
+   steepness is NaN, and counts as 1. */
+static inline double fitted_share(double steepness, double slight) {
+    double missing = (1 - steepness) / (1 - slight);
+    return missing > 0 ? most(1 - missing * missing * missing, 0) : 1;
+}
+
+/* How far each vertex is `held`, for the logarithm of a density, and whether that has `changed`. */
 void hold(GRAPH, const double *weights, const double *squares, const double *resolved,
           double slight, const double *levels, double *held, bool *changed) {
     EACH(i, n) {
-        double rises = 0, share = 1;
-        if (resolved[i] < 1) {
-            EDGES(k, i) {
-                double rise = levels[columns[k]] - levels[i];
-                rises += weights[k] * rise * rise;
-            }
-            double missing = (1 - resolved[i] - rises / squares[i]) / (1 - slight);
-            if (missing > 0) share = most(1 - missing * missing * missing, 0);
+        double rises = 0;
+        if (resolved[i] < 1) EDGES(k, i) {
+            double rise = levels[columns[k]] - levels[i];
+            rises += weights[k] * rise * rise;
         }
+        double share = fitted_share(resolved[i] + rises / squares[i], slight);
         changed[i] = share != held[i], held[i] = share;
+    }
+}
+
+/* The same for the `values` of a backward equation. Their steepness is the noise's term over the sum
+   of both terms, as far as their slope is `aligned` with the drift. */
+void govern(GRAPH, const double *weights, const double *peclets, const double *squares,
+            const double *resolved, double slight, double aligned, const double *conductances,
+            const double *rates, const double *values, double *held) {
+    EACH(i, n) {
+        double noise = 0, both = 0, along = 0, slopes = 0, steepness = 0;
+        if (resolved[i] < 1) EDGES(k, i) {
+            double rise = values[columns[k]] - values[i];
+            noise += conductances[k] * rise, both += rates[k] * rise;
+            along += weights[k] * peclets[k] * rise, slopes += weights[k] * rise * rise;
+        }
+        if (along * along > aligned * slopes * squares[i]) {
+            steepness = fabs(noise) < fabs(both) ? fabs(noise / both) : 1;
+            steepness *= 1 - fade(along * along / (aligned * slopes * squares[i]));
+        }
+        held[i] = fitted_share(resolved[i] + steepness, slight);
     }
 }
 

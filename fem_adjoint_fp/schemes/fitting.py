@@ -16,12 +16,14 @@ from firedrake import MeshGeometry
 from ufl.core.expr import Expr
 
 from ..discrete.parallel import anywhere
+from ..discrete.rates import Rates
 from ..discrete.sampling import at_point, cell_values, composite_rule, varies
 from ..discrete.space import Integral
 from .base import Problem
 
 RESOLVED = 0.2  # the Péclet number at which fitting adds 0.3% to the diffusion: any density may
 SLIGHT = 0.25  # the steepness up to which nothing is fitted: noise balances half the drift or less
+_ALIGNED = 0.1  # cos² between a slope of u and the drift, below which u is only carried along
 # What a cell can take of its fitted rates falls from all to none between these values and twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
 _STIFF = 4  # their size over that of Galerkin's, where large ones of both signs would cancel
@@ -80,6 +82,11 @@ class Fitting:
         """1 on the edges around which no cell can be fitted."""
         return 1 - self._graph.collect_largest(self.shares, self.pairs)
 
+    @cached_property
+    def is_fitted(self) -> np.ndarray:
+        """1 at the vertices all of whose edges can be."""
+        return 1 - self._graph.row_maxima(self.unfitted)
+
     def blend(self, carried: np.ndarray | None = None) -> np.ndarray:
         """The incoming rates: Galerkin's as far as edges are `carried`, and else fitted."""
         rates = np.zeros(self._graph.slots)
@@ -108,11 +115,12 @@ class Fitting:
         self.hold(self.levels(density), held, changed)
         return held
 
-    def governed(self, noise: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        """The same for a value function, whose steepness is its `noise` term over the `whole`."""
-        with np.errstate(all="ignore"):
-            missing = (1 - self.resolved - np.square(noise / whole)) / (1 - SLIGHT)
-        return 1 - np.clip(np.fmax(missing, 0), 0, 1) ** 3
+    def governed(self, conductance: np.ndarray, rates: Rates, values: np.ndarray) -> np.ndarray:
+        """The same for a value function, as far as noise and drift cancel along its slope."""
+        held, local = np.empty(len(values)), self._graph.halo.extend(values)
+        drift = self.weights, self.peclets, self.squares, self.resolved
+        self.loops.govern(*drift, SLIGHT, _ALIGNED, conductance, rates.outgoing, local, held)
+        return held
 
     def thin(self, conductance: np.ndarray) -> np.ndarray | None:
         """Drop the negative conductances of steep cells, and thin the others by as much.

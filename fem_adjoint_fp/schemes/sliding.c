@@ -108,17 +108,18 @@ void upwind_piles(GRAPH, const double *conductances, const double *piled, double
     }
 }
 
-/* In the `listed` rows, for the logarithm of a density: Σ weight (rise - Péclet)², and its gradient
-   over the force ε⁻¹ D_pH, up to a length of 1. That is 0 where nobody is. */
+/* In the `listed` rows, for the logarithm of a density: the square of its flux's velocity, the
+   product of that with the drift, and its gradient over the force ε⁻¹ D_pH, up to a length of 1. */
 void imbalance(GRAPH, long axes, const double *vectors, const idx *listed, long count,
                const double *weights, const double *peclets, const double *levels, double *sums,
-               double *slopes) {
+               double *products, double *slopes) {
     EACH(a, count) {
         Vector slope = {0}, force = {0};
-        sums[a] = 0;
+        sums[a] = products[a] = 0;
         EDGES(k, listed[a]) {
             double drop = levels[listed[a]] - levels[columns[k]];
             sums[a] += weights[k] * (drop - peclets[k]) * (drop - peclets[k]);
+            products[a] += weights[k] * (peclets[k] - drop) * peclets[k];
             EACH(x, axes) {
                 slope[x] += weights[k] * drop * vectors[k * axes + x];
                 force[x] += weights[k] * peclets[k] * vectors[k * axes + x];

@@ -57,7 +57,7 @@ class Sliding:
         self._most, self._least = ramp(piling[rows] / PILING), 1.0
         self._steep = steep[rows]
         if fitting is not None:
-            self._least = form.graph.row_maxima(fitting.unfitted)[rows]
+            self._least = 1 - fitting.is_fitted[rows]
         normals = edges.wall_normals[rows]
         lengths = np.linalg.norm(normals, axis=1)
         self._normals = normals / np.where(lengths > _FLAT, lengths, np.inf)[:, None]
@@ -91,10 +91,13 @@ class Sliding:
         fitting = self._fitting
         if levels is None or fitting is None or not fitting.is_torn:
             return np.column_stack([self._most * self._least, self._normals])
-        sums, slopes = np.empty(len(self.rows)), np.empty(self._normals.shape)
-        self._imbalance(fitting.weights, fitting.peclets, levels, sums, slopes)
+        (sums, products), slopes = np.empty((2, len(self.rows))), np.empty(self._normals.shape)
+        self._imbalance(fitting.weights, fitting.peclets, levels, sums, products, slopes)
         with np.errstate(all="ignore"):
             moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[self.rows]) / _STILL, 2))
+            # Nor does a flux slide that noise carries, as over a pass. Where nobody is, one may.
+            driven = np.clip(np.where(np.isfinite(sums), 2 * products / sums, 1), 0, 1)
+        moving *= np.fmax(driven, self._normals.any(axis=1))
         shares = self._most * np.maximum(moving, self._least)
         return np.column_stack([shares, self._normals + self._gentle * slopes])
 

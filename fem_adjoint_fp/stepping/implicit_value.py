@@ -46,11 +46,17 @@ class ImplicitValue(Integrator):
         equation.refresh()
         gain = (1 - SDIRK_DIAGONAL) * dt * equation.rest_rate()[~equation.dirichlet]
         near = neighbour_bounds(equation.graph, np.minimum(start, first), np.maximum(start, first))
-        if not anywhere(comm, ((known < near.lower) | (known > near.upper)) & ~equation.dirichlet):
+        # Over a barrier the first order is too slow to be a bound, so noise may widen it again.
+        bounds, has_noise = near, equation.operator.noise_rates() is not None
+        for order in range(1, self._order + 1 if has_noise else 2):
+            is_outside = (known < bounds.lower) | (known > bounds.upper)
+            if anywhere(comm, is_outside & ~equation.dirichlet):
+                end = self._solve(start, time + dt, dt, order)
+                far = neighbour_bounds(equation.graph, end, end)
+                lower = np.minimum(bounds.lower, far.lower)
+                bounds = Bounds(lower, np.maximum(bounds.upper, far.upper))
+        if bounds is near:
             return known
-        end = self._solve(start, time + dt, dt, 1)
-        far = neighbour_bounds(equation.graph, end, end)
-        bounds = Bounds(np.minimum(near.lower, far.lower), np.maximum(near.upper, far.upper))
         known = np.clip(known, bounds.lower, bounds.upper)
         # `end` has had the source for the whole step, which is longer than `known` may.
         lowest, highest = smallest(comm, start), largest(comm, start)

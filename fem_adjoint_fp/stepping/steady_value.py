@@ -107,9 +107,23 @@ class SteadyValue:
         if anywhere(comm, is_endless):
             self._require_separate(is_endless, u)
             return self._solve_around(is_endless, lost, order)
-        for stage in (1, order):  # Anchored at the last solution, the discount leaves no error.
+        # Anchored at its own solution, the discount leaves no error. Behind a barrier that takes
+        # many rounds, since each goes only as far as the discount lets a path see.
+        changes: list[float] = []
+        while len(changes) < MOST_ITERATIONS:
             self._anchor = self._values.data_ro.copy()
-            self._settle(stage)
+            self._settle(order if changes else 1)
+            changes.append(largest(comm, np.abs(self._values.data_ro - self._anchor)))
+            if len(changes) > 1 and self._is_anchored(changes[-1]):
+                return
+        raise Unsettled("paths take too long to end; give a discount, or use exit_time", changes)
+
+    def _is_anchored(self, change: float) -> bool:
+        """Whether the discount still adds a negligible cost, beside that of the longest path."""
+        size = largest(self._comm, np.abs(self._anchor))
+        waits = self._linearized(np.ones_like(self._anchor), 0 * self._anchor)
+        lost = self._weight * largest(self._comm, waits)
+        return lost * change <= _NEGLIGIBLE_CHANCE * (1 - lost) * size
 
     def _require_separate(self, is_endless: np.ndarray, u: np.ndarray) -> None:
         graph, comm = self._equation.graph, self._comm
