@@ -28,7 +28,7 @@ NEWTON_OPTIONS = {
     "snes_max_linear_solve_fail": "unlimited",  # An inexact step is judged by its residual.
 }
 _DIFFERENCE = 1e-7  # the relative step of a difference quotient
-_PATIENCE = 8  # iterations in which the residual must halve; kinks hold it up for a few
+_PATIENCE = 6  # iterations in which the residual must halve; kinks hold it up for a few
 # A full step is policy iteration, which often raises the residual on its way to the solution.
 # So a step may reach this multiple of the greatest of the last few residuals.
 _SETBACK, _REMEMBERED = 3, 4
@@ -183,7 +183,7 @@ class _Iteration:
         length = next((s for s in _LENGTHS if reached(s) < allowed), 0)
         # Where D_pH is like a root of p, the full step overshoots and half of it is right.
         is_slow = not residual.is_monotone and reached(1.0) > now / 2
-        if is_slow and reached(0.5) < min(now, reached(1.0)):
+        if is_slow and reached(0.5) < min(2 / 3 * now, reached(1.0)):
             length = 0.5
         step.array[:] = shortened(length).ravel() if length else 0
         return True
