@@ -41,8 +41,7 @@ def savings(cells=240, output="output/savings"):
     V = FunctionSpace(mesh, "CG", 1)
     generator = fp.Generator(V, hamiltonian, [[0, 0], [0, VOLATILITY**2 / 2]])
     u = fp.solve_discounted(generator, DISCOUNT, bcs=fp.StateConstraint([1, 2]))
-    # Wealth has no noise to damp the ripples that order 2 sends out from the borrowing limit.
-    rho = fp.stationary_density(generator, u, order=1)
+    rho = fp.stationary_density(generator, u)
 
     wealth, income = SpatialCoordinate(mesh)
     value = Function(V, name="value").assign(-u)

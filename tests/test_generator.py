@@ -69,12 +69,6 @@ def test_adjoint_is_the_monotone_transpose_of_the_linearization(kind, hamiltonia
     assert np.abs(adjoint - linearization.T).max() <= 1e-14 * np.abs(adjoint).max()
     assert_generates_a_markov_chain(adjoint)
 
-    # A model's step is that of the assembled form.
-    start = rho.dat.data_ro.copy()
-    dt = fp.FokkerPlanck(generator, rho, u, order=1).advance()
-    expected = start - dt * adjoint @ start / vertex_masses(V)
-    assert np.abs(rho.dat.data_ro - expected).max() < 1e-13
-
 
 @pytest.mark.parametrize("hamiltonian", HAMILTONIANS)
 @pytest.mark.parametrize("kind", SPACES)
@@ -130,15 +124,6 @@ def test_a_returned_form_keeps_its_stabilization():
     before = matrix(form)
     assert np.abs(matrix(generator.fokker_planck(random_field(V, 2))) - before).max() > 0.01
     assert np.array_equal(matrix(form), before)
-
-
-def test_value_steps_use_the_residual_form():
-    V = square(0.15)
-    generator, u = fp.Generator(V, power, 0.01), random_field(V, 1)
-    rate = assemble(generator.residual(u)).dat.data_ro / vertex_masses(V)
-    start = u.dat.data_ro.copy()
-    dt = fp.HamiltonJacobi(generator, u, order=1).advance()
-    assert np.abs(u.dat.data_ro - (start - dt * rate)).max() < 1e-13
 
 
 def test_residual_of_a_linear_function_is_its_hamiltonian():

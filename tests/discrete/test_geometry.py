@@ -75,21 +75,23 @@ def test_row_c_of_dg0_data_is_cell_c():
 
 
 @pytest.mark.parametrize("make", ALL)
-def test_peclet_numbers_from_the_entries_are_those_of_their_form(make):
+def test_peclet_numbers_from_the_entries_are_the_integrals_of_the_force(make):
     V = make()
-    generator = fp.Generator(V, lambda x, p: dot(p, p) / 2 + 3 * p[0], 0.07)
-    fitting = generator.operator(random_field(V, 1)).discretization.fitting
-    assert "_samples" not in vars(fitting)
-    read = fitting._from_entries(*fitting._entries[1:])
-    assert read == pytest.approx(fitting._samples(), abs=1e-11)
+    u = random_field(V, 1)
+    operator = fp.Generator(V, lambda x, p: dot(p, p) / 2, 0.07).operator(u)
+    fitting, graph = operator.discretization.fitting, operator.edges.graph
+    rises = (graph.at_end(u.dat.data_ro) - graph.at_start(u.dat.data_ro)) / 0.07
+    conducts = fitting.weights > 1e-12
+    assert conducts.mean() > 0.3
+    assert fitting.peclets[conducts] == pytest.approx(rises[conducts], abs=1e-7)
 
 
-def test_a_drift_that_varies_in_a_cell_is_read_by_its_form():
+def test_a_drift_that_varies_in_a_cell_is_integrated_along_its_edges():
     V = line(5)
-    field = random_field(V, 1)
-    for drift in (lambda x: x[0], lambda _: field, lambda _: field**2):
-        generator = fp.Generator(V, lambda x, p, drift=drift: drift(x) * p[0], 0.07)
-        assert "_samples" in vars(generator.operator(field).discretization.fitting)
+    operator = fp.Generator(V, lambda x, p: 4 * x[0] ** 3 * p[0], 0.07).operator()
+    graph, potential = operator.edges.graph, operator.edges.coordinates()[:, 0] ** 4
+    rises = (graph.at_end(potential) - graph.at_start(potential)) / 0.07
+    assert operator.discretization.fitting.peclets == pytest.approx(rises)
 
 
 @pytest.mark.parallel(2)

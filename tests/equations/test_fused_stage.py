@@ -59,18 +59,29 @@ def written_out(model, monotone, density):
         equation.stable_step(),
         equation.correction,
     )
-    correction.follow(density)
+    accurate = equation.chain.follow(density)
     i, j, rates = graph.rows, graph.columns, equation.operator.rates
     low = density - dt * (monotone @ density) / mass
-    if equation.operator.discretization.is_torn:
-        accurate = correction.rates
-        rates = accurate.plus(-np.min([accurate.incoming, accurate.outgoing, 0 * i], axis=0))
+    # A limiter never cuts the jumps that restore the velocity of a pile.
+    scheme, shares_of_repair = equation.operator.discretization, equation.chain.shares
+    if shares_of_repair is not None or scheme.is_torn:
+        plain = equation.operator.accurate_rates(equation.chain.carried)
+        if shares_of_repair is not None:
+            plain = scheme.sliding.upwinded(plain, shares_of_repair)
+        viscosity = plain.viscosity()
+        if not scheme.is_torn:
+            viscosity = (
+                scheme.upwinded()
+                .minus(equation.operator.accurate_rates(equation.chain.carried))
+                .incoming
+            )
+        rates = accurate.plus(viscosity)
         low = density + dt * rates.net_inflow(density) / mass
-    moved = dt * correction.rates.minus(rates).fluxes(density)
+    moved = dt * accurate.minus(rates).fluxes(density)
     if correction.coupling is not None:
         change = low - density + np.bincount(i, moved) / mass
         moved += correction.stable_coupling(correction.coupling, dt) * (change[i] - change[j])
-    grown = density * (1 + dt * correction.growth)
+    grown = density * (1 + dt * equation.chain.growth)
     own = np.array([low, density, np.maximum(grown, 0)])
     lower, upper = own.min(axis=0), own.max(axis=0)
     np.minimum.at(lower, i, lower[j])

@@ -15,6 +15,8 @@ from firedrake import (
     as_vector,
     conditional,
     dot,
+    grad,
+    perp,
 )
 from geometries import cube, from_values, jittered_square, p1, points, square, vertex_masses
 from hypothesis import example, given
@@ -128,12 +130,34 @@ def test_a_barrier_that_the_rates_cannot_be_fitted_to_is_reported(cells):
         fp.exit_time(generator, 2)
 
 
-def test_solve_discounted_points_to_the_fitted_rates():
+@pytest.mark.parametrize("order", [1, 2])
+def test_solve_discounted_crosses_a_barrier_in_the_mean_time(order):
     generator, exit = sliding(line(75, -2, 1), two_wells, 1 / 10), fp.Absorbing(2)
-    with pytest.warns(fp.AccuracyWarning, match="exit_time"):
-        fp.solve_discounted(generator, 0, 1, exit)
-    time = fp.solve_discounted(generator, 0, 1, exit, order=1).dat.data_ro.max()
+    time = fp.solve_discounted(generator, 0, 1, exit, order=order).dat.data_ro.max()
     assert time == pytest.approx(passage_time(two_wells, 10, -2, -1, 1), rel=0.01)
+
+
+def sheared_error(turning, cells):
+    """A drift that turns along the level lines of its potential leaves Gibbs's share, 0.0074591."""
+    V = box(cells, cells, -2, 2, -1.5, 1.5)
+    x = SpatialCoordinate(V.mesh())
+    slope = grad(two_wells(x) + x[1] ** 2 + x[0] / 4)
+    generator = fp.Generator(V, lambda x, p: dot(slope + Constant(turning) * perp(slope), p), 0.1)
+    return abs(problems.right_share(fp.stationary_density(generator)) / 0.0074591 - 1)
+
+
+@pytest.mark.filterwarnings("ignore::fem_adjoint_fp.AccuracyWarning")
+@pytest.mark.parametrize("turning", [-0.5, 0.02, 0.25, 0.5])
+def test_a_sheared_well_keeps_its_share(turning):
+    assert sheared_error(turning, 40) < 0.05
+
+
+def test_a_strongly_sheared_well_converges_and_a_large_error_is_warned_of():
+    errors = []
+    for cells in (40, 80, 160):
+        with pytest.warns(fp.AccuracyWarning):
+            errors.append(sheared_error(3, cells))
+    assert errors[0] > errors[1] > errors[2] and errors[2] < 0.15
 
 
 def test_a_warning_names_the_line_of_its_caller():

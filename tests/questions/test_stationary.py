@@ -1,6 +1,16 @@
 import numpy as np
 import pytest
-from firedrake import SpatialCoordinate, UnitIntervalMesh, assemble, sqrt
+from firedrake import (
+    Identity,
+    SpatialCoordinate,
+    UnitIcosahedralSphereMesh,
+    UnitIntervalMesh,
+    as_matrix,
+    as_vector,
+    assemble,
+    outer,
+    sqrt,
+)
 from geometries import from_values, interval, irregular_torus, p1, points, square
 from reference_problems import constant_drift, gibbs, quadratic
 
@@ -62,12 +72,32 @@ def mean_interest_rate(sigma, grading=1):
     return assemble(rate * fp.stationary_density(generator) * generator.dx)
 
 
-def test_a_density_that_is_infinite_where_the_noise_vanishes_warns():
-    with pytest.warns(fp.AccuracyWarning, match="piles up"):
-        mean_interest_rate(0.3)
+@pytest.mark.filterwarnings("error::fem_adjoint_fp.AccuracyWarning")
+@pytest.mark.parametrize("grading", [1, 2, 4])
+@pytest.mark.parametrize("sigma", [0.1, 0.2, 0.3])
+def test_the_mean_is_right_where_the_noise_vanishes(sigma, grading):
+    assert mean_interest_rate(sigma, grading) == pytest.approx(0.04, rel=0.01)
 
 
 @pytest.mark.filterwarnings("error::fem_adjoint_fp.AccuracyWarning")
-@pytest.mark.parametrize("sigma, grading", [(0.1, 1), (0.2, 1), (0.3, 4)])
-def test_a_finite_density_or_a_graded_mesh_needs_no_warning(sigma, grading):
-    assert mean_interest_rate(sigma, grading) == pytest.approx(0.04, rel=0.015)
+@pytest.mark.parametrize("grading", [1, 4])
+def test_hestons_variance_keeps_its_mean(grading):
+    """The wall at 4 takes the steady mean from 0.05 to 0.04984, by the truncated gamma law."""
+    mesh = UnitIntervalMesh(200)
+    mesh.coordinates.dat.data[:] = 4 * mesh.coordinates.dat.data_ro**grading
+    (v,), V = SpatialCoordinate(mesh), p1(mesh)
+    generator = fp.Generator.from_sde(V, 0.6 * (0.05 - v), 0.9 * sqrt(v))
+    fp.FokkerPlanck(generator, rho := fp.point_mass(V, 0.05), implicit=True).run(1, samples=1)
+    means = [assemble(v * part * generator.dx) for part in (rho, fp.stationary_density(generator))]
+    assert means == pytest.approx([0.05, 0.04984], rel=0.01)
+
+
+@pytest.mark.parametrize("level, is_projected", [(4, False), (3, True)])
+def test_a_dipole_on_the_sphere_has_langevins_mean(level, is_projected):
+    V = p1(UnitIcosahedralSphereMesh(level))
+    m = SpatialCoordinate(V.mesh())
+    turning = as_matrix([[0, -m[2], m[1]], [m[2], 0, -m[0]], [-m[1], m[0], 0]])
+    sigma = sqrt(2) * (Identity(3) - outer(m, m) if is_projected else turning)
+    generator = fp.Generator.from_sde(V, 2 * (as_vector([0, 0, 1]) - m[2] * m) - 2 * m, sigma)
+    mean = assemble(m[2] * fp.stationary_density(generator) * generator.dx)
+    assert mean == pytest.approx(1 / np.tanh(2) - 0.5, rel=0.01)
