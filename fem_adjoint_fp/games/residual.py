@@ -9,6 +9,7 @@ from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere
 from ..stepping.newton import NEWTON_OPTIONS, Residual, newton
 from .game import FORCING, Game
+from .system import DIFFERENCE
 
 _BASIS = 10  # The preconditioner is nearly exact, and each vector holds all times.
 _DEFAULTS = NEWTON_OPTIONS | {
@@ -27,6 +28,8 @@ class GameResidual(Residual):
     With `fixed_density` only u is solved for, which gives the best response to that density.
     `history` holds the residuals of the last solve.
     """
+
+    difference = DIFFERENCE
 
     def __init__(self, game: Game, target: float = 0, fixed_density: bool = False) -> None:
         self._game, self._target, self._fixed_density = game, target, fixed_density
@@ -58,7 +61,7 @@ class GameResidual(Residual):
                 self._defect[1] = 0
         return self._defect
 
-    def is_solved(self, residuals: list[float], is_stalled: bool) -> bool:
+    def is_solved(self, residuals: list[float]) -> bool:
         """A best response takes at least one step, or a small gain would count as none."""
         self.history = residuals
         return residuals[-1] <= self._target and (len(residuals) > 1 or not self._fixed_density)

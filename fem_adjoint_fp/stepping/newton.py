@@ -27,7 +27,6 @@ NEWTON_OPTIONS = {
     "snes_max_funcs": "unlimited",
     "snes_max_linear_solve_fail": "unlimited",  # An inexact step is judged by its residual.
 }
-_DIFFERENCE = 1e-7  # the relative step of a difference quotient
 _PATIENCE = 6  # iterations in which the residual must halve; kinks hold it up for a few
 # A full step is policy iteration, which often raises the residual on its way to the solution.
 # So a step may reach this multiple of the greatest of the last few residuals.
@@ -35,6 +34,7 @@ _SETBACK, _REMEMBERED = 3, 4
 _LENGTHS = 0.5 ** np.arange(np.finfo(float).nmant)  # down to rounding
 
 Reason = PETSc.SNES.ConvergedReason
+_STALLED = Reason.DIVERGED_LINE_SEARCH
 
 
 class Unsettled(NotContracting):
@@ -57,6 +57,7 @@ class Residual(ABC):
         quiet: The seconds after which a terminal shows the iteration, under its `name`.
         solver: Has the `snes`, set up from `NEWTON_OPTIONS`, and its `inserted_options()`.
         scales: The size of each unknown.
+        difference: The step of a difference quotient, in `scales`: the root of their rounding.
         matrix: If there is one, the solver's options say how it preconditions.
         is_exact: Whether `matrix` is the Jacobian itself.
         is_monotone: Whether full steps converge however the residual moves, as Howard's do.
@@ -67,6 +68,7 @@ class Residual(ABC):
     comm: MPI.Comm
     solver: Any
     scales: np.ndarray
+    difference = 1e-8
     matrix: PETSc.Mat | None = None
     is_exact = is_monotone = False
 
@@ -75,12 +77,16 @@ class Residual(ABC):
         """The defect, whose norm is the residual. Outside its domain it raises `StepError`."""
 
     @abstractmethod
-    def is_solved(self, residuals: list[float], is_stalled: bool) -> bool:
-        """Whether the last iterate will do. Collective."""
+    def is_solved(self, residuals: list[float]) -> bool:
+        """Whether the last iterate meets the tolerance. Collective."""
 
     @abstractmethod
     def linearize(self, x: np.ndarray) -> None:
         """Fill `matrix`, or prepare `precondition`."""
+
+    def will_do(self, x: np.ndarray) -> bool:
+        """Whether the best iterate of an iteration that has stalled is near enough. Collective."""
+        return False
 
     def precondition(self, defect: np.ndarray) -> np.ndarray:
         """Without a `matrix`: the change of x that has about this effect on the defect."""
@@ -112,6 +118,8 @@ def newton(residual: Residual, start: np.ndarray) -> np.ndarray:
         except PETSc.Error as error:
             raise error.__cause__ or error from None  # what the user's own function raised
         x = unknown.array_r.reshape(start.shape).copy()
+        if snes.getConvergedReason() == _STALLED and residual.will_do(iteration.best):
+            return iteration.best
     if snes.getConvergedReason() < 0:
         message = f"Newton's method for {residual.name} does not converge ({reason_name(snes)})"
         raise Unsettled(message, iteration.residuals, x)
@@ -123,7 +131,7 @@ class _Iteration:
 
     def __init__(self, residual: Residual, start: np.ndarray, show: Callable[[str], None]) -> None:
         self._residual, self._x, self._comm = residual, start, residual.comm
-        self._show = show
+        self._show, self.best = show, start
         self.residuals: list[float] = []
 
     def attach(self, snes: PETSc.SNES, stack: ExitStack) -> PETSc.Vec:
@@ -152,20 +160,23 @@ class _Iteration:
         result.array[:] = self._defect.ravel()
 
     def _differenced(self, direction: np.ndarray) -> np.ndarray:
-        step = _DIFFERENCE / (largest(self._comm, np.abs(direction) / self._residual.scales) or 1)
-        return (self._or_infinite(self._residual, self._x + step * direction) - self._defect) / step
+        residual = self._residual
+        step = residual.difference / (largest(self._comm, np.abs(direction) / residual.scales) or 1)
+        return (self._or_infinite(residual, self._x + step * direction) - self._defect) / step
 
     def _test(self) -> int:
         """An iteration has stalled if it goes round in a circle, or is slow to gain."""
         earlier, now = np.array(self.residuals), self._norm(self._defect)
         self.residuals.append(now)
         self._show(f"{self._residual.name}, iteration {len(earlier)}: residual {now:.1e}")
+        if now <= min(self.residuals):
+            self.best = self._x
         is_circling = np.count_nonzero(np.isclose(earlier, now, rtol=1e-6, atol=0)) > 1
         is_slow = min(self.residuals) > min(self.residuals[:-_PATIENCE], default=np.inf) / 2
         is_stalled = bool(is_circling or is_slow and not self._residual.is_monotone)
-        if self._residual.is_solved(self.residuals, is_stalled):
+        if self._residual.is_solved(self.residuals):
             return Reason.CONVERGED_FNORM_RELATIVE
-        return Reason.DIVERGED_LINE_SEARCH if is_stalled else Reason.ITERATING
+        return _STALLED if is_stalled else Reason.ITERATING
 
     def _search(self, step: PETSc.Vec) -> bool:
         """Halve the step that PETSc will subtract, until it is acceptable."""

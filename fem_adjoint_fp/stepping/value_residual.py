@@ -92,26 +92,31 @@ class ValueResidual(Residual):
         self._diagonal = np.where(equation.dirichlet, 1, diagonal)
         around = np.maximum(sizes, graph.row_maxima(graph.at_end(sizes)))
         self.scales = around + 1e-6 * largest(self.comm, sizes) + np.finfo(float).tiny
-        self._x, self._defect = x, self(x)
+        self._defect = self(x)
         return self._defect
 
-    def is_solved(self, residuals: list[float], is_stalled: bool) -> bool:
-        """Each vertex is judged by the size of u around it, so steep data hide nothing."""
-        graph, tolerance = self._equation.graph, self.solver.snes.rtol
-        # A row that is nearly singular turns a small defect into a large error.
-        firmness = 1 - self._leaving / self._diagonal
-        share = np.maximum(firmness, self._equation.operator.edges.relative_size**2)
-        allowed = (tolerance * share + 3 * ROUNDING) * self.scales
-        if is_stalled:
-            steps = graph.row_maxima(np.abs(graph.at_end(self._x) - graph.at_start(self._x)))
-            allowed += self._slack * (steps + self._slack * self.scales)
-        return not anywhere(self.comm, ~(np.abs(self._defect) <= allowed))
+    def is_solved(self, residuals: list[float]) -> bool:
+        return self._is_within(0)
+
+    def will_do(self, x: np.ndarray) -> bool:
+        self.visit(x)
+        graph = self._equation.graph
+        steps = graph.row_maxima(np.abs(graph.at_end(x) - graph.at_start(x)))
+        return self._is_within(self._slack * (steps + self._slack * self.scales))
 
     def linearize(self, x: np.ndarray) -> None:
         diagonal, rates = self._linear
         entries = -rates / self._equation.graph.at_start(self._diagonal)
         diagonal = np.where(self.is_bound, 1, diagonal / self._diagonal)
         self._policy.set(diagonal, entries, self.is_bound)
+
+    def _is_within(self, slack: np.ndarray | float) -> bool:
+        """Each vertex is judged by the size of u around it, so steep data hide nothing."""
+        # A row that is nearly singular turns a small defect into a large error.
+        firmness = 1 - self._leaving / self._diagonal
+        share = np.maximum(firmness, self._equation.operator.edges.relative_size**2)
+        allowed = (self.solver.snes.rtol * share + 3 * ROUNDING) * self.scales + slack
+        return not anywhere(self.comm, ~(np.abs(self._defect) <= allowed))
 
     def _show(self, x: np.ndarray) -> None:
         equation = self._equation
