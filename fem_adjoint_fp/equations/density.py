@@ -142,7 +142,7 @@ class DensityEquation:
                     flux.rates = loop.rates
 
     def exits(self, rates: Rates) -> tuple[np.ndarray, np.ndarray, list[Loop]]:
-        """For an `Elimination`: the rate of leaving for good, the vertices `dirichlet`, and the loops."""
+        """For an `Elimination`: the rate of leaving for good, the fixed vertices, and the loops."""
         ways = {label: k for k, flux in enumerate(self.reentries, 1) for label in flux.exits}
         losses = np.zeros((1 + len(self.reentries), len(self.mass)))
         for flux in self.fluxes:

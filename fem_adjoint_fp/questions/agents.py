@@ -94,7 +94,7 @@ class Agents:
         rates: Rates,
         is_broken: Callable[[np.ndarray], np.ndarray],
     ) -> tuple[np.ndarray, Rates]:
-        """Solve, and again with monotone rates around each broken bound. Returns the last rates too.
+        """Solve, and again with monotone rates around each broken bound. Returns those rates too.
 
         That is the a posteriori limiting of Clain, Diot and Loubère (2011). It ends, since the
         monotone part grows in each round.

@@ -3,31 +3,26 @@
 import numpy as np
 
 from ..discrete.parallel import largest, total
-from ..discrete.rates import Rates
 from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
 from .agents import Agents
 
 
-def barrier_depth(agents: Agents, rates: Rates) -> float:
-    """The logarithm of the longest wait behind a barrier, in crossings of the domain by noise.
-
-    The last solve must have been with these `rates`.
-    """
-    wait = largest(agents.comm, np.abs(agents.elimination.backward(agents.mass)))
-    return np.log(max(wait * agents.operator.noise_pace(), 1))
-
-
-def warn_of_barriers(agents: Agents, stay: np.ndarray, depth: float) -> None:
+def warn_of_barriers(agents: Agents, stay: np.ndarray, wait: np.ndarray) -> None:
     """A rise z of the logarithm needs z²/12 more diffusion. What the rates miss of that adds up.
 
     Args:
         stay: The density of the agents in the wells.
-        depth: The logarithm of the density's ratio between a floor and a pass.
+        wait: The mean time to an exit, or else to the fullest well.
     """
     graph, comm = agents.graph, agents.comm
-    lowest = largest(comm, stay) * np.exp(-depth)
-    if not (depth > 1 and lowest > 0):
+    longest = largest(comm, wait)
+    # The pass is where the wait has fallen by half.
+    is_pass = (graph.at_start(wait) > longest / 2) & (graph.at_end(wait) <= longest / 2)
+    lowest = largest(comm, graph.at_start(stay) * is_pass)
+    # Without a barrier, noise alone would cross the domain in about that time.
+    if not (longest * agents.operator.noise_pace() > np.e and lowest > 0):
         return
+    depth = np.log(largest(comm, stay) / lowest)
     level = np.log(np.maximum(stay, lowest))
     # Where Itô's noise varies, it is ερ that is smooth.
     spread = level + np.log(agents.operator.noise() / agents.mass + np.finfo(float).tiny)

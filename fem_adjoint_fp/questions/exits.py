@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from ..boundary import Absorbing, Exits, checked_conditions
 from ..discrete.linear import SolverOptions
-from ..discrete.parallel import anywhere, largest
+from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
 from ..discrete.watch import inputs_in
@@ -141,7 +141,7 @@ class _Time(_Expectation):
         self._has_gradient = True
         if not anywhere(agents.comm, ways.is_lost):
             time = ways.solve(mass, 0 * mass)
-            ways.warn_if_unfitted(time)
+            warn_of_barriers(agents, agents.elimination.forward(mass), time)
             return time
         if agents.is_noiseless:
             # The scheme's own diffusion leads a few astray from everywhere. Count those who arrive.
@@ -230,12 +230,6 @@ class _WaysOut:
             if (rates := chain.follow(self.guide, values)) is guiding:
                 return np.clip(values, 0, highest)
         return np.clip(agents.limited(solve, rates, is_broken)[0], 0, highest)
-
-    def warn_if_unfitted(self, time: np.ndarray) -> None:
-        agents, comm, mass = self._agents, self._agents.comm, self._agents.mass
-        stay = agents.elimination.forward(mass)
-        crossings = largest(comm, time) * agents.operator.noise_pace()
-        warn_of_barriers(agents, stay, np.log(max(crossings, 1)))
 
     def _set(self, rates: Rates) -> None:
         agents, fixed = self._agents, self.is_exit | self.is_lost

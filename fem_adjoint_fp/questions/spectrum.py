@@ -112,14 +112,13 @@ class _Modes:
         if not self._fastest > 0:
             raise ValueError("nobody moves, so every rate is 0; give a drift or a viscosity")
         # No rate but 0 is much below the inverse of the longest time to an exit or a floor.
-        self._slowest = 1 / largest(comm, np.abs(elimination.backward(mass)))
+        self._slowest = 1 / largest(comm, wait := np.abs(elimination.backward(mass)))
         stay = (
             elimination.forward(0 * mass, closed=1)
             if elimination.closed
             else elimination.forward(mass)
         )
-        depth = np.log(max(agents.operator.noise_pace() / self._slowest, 1))
-        warn_of_barriers(agents, stay, depth)
+        warn_of_barriers(agents, stay, wait)
         gross = total(comm, np.abs(rates.outgoing) * agents.graph.at_start(np.abs(stay)))
         net = total(comm, np.abs(rates.fluxes(stay)))
         self.may_turn = bool(self._exits[2]) or net > _SAME * gross

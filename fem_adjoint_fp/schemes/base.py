@@ -185,7 +185,7 @@ class Discretization:
         return None
 
     def governed(self, values: np.ndarray) -> np.ndarray:
-        """At each vertex, how far a value function with these `values` takes the rates of balance."""
+        """How far a value function with these `values` takes `balanced_rates`, at each vertex."""
         return np.zeros_like(values)
 
     def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
@@ -193,7 +193,7 @@ class Discretization:
         return None
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
-        """With the jumps that give piled agents their velocity back; all of them for None."""
+        """The `rates`, and `shares` of the jumps that give piled agents their velocity back."""
         return rates
 
     def fitted(self) -> Rates | None:

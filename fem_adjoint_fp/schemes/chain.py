@@ -16,7 +16,7 @@ _UNGUIDED = np.empty(0)
 class Chain:
     """The rates for the operator's present data, with this `loss` and these Dirichlet vertices.
 
-    A caller with a limiter of its own may say how smooth the density is at each vertex, from 0 to 1.
+    A caller with its own limiter may say how smooth the density is at each vertex, from 0 to 1.
 
     Attributes:
         low: Monotone.
@@ -63,7 +63,7 @@ class Chain:
             governed = self._scheme.governed(values)
             carried = np.minimum(carried, self._graph.least_of_ends(1 - governed))
         shares = self._scheme.restoring(density)
-        is_same = np.array_equal(carried, self.carried) and np.array_equal(shares, self.shares)
+        is_same = np.array_equal(carried, self.carried) and np.all(shares == self.shares)
         # The same object keeps its factorization.
         if self.carried is _UNGUIDED or anywhere(self._graph.comm, not is_same):
             self.carried, self.shares = carried, shares
@@ -105,7 +105,7 @@ class Chain:
         return not anywhere(self._graph.comm, np.abs(high - low) > 1e-14 * np.abs(high))
 
     def leaving(self) -> np.ndarray:
-        """About the most that the monotone part of `split` takes from each vertex, for any guide."""
+        """About the most that the monotone part of `split` takes from a vertex, for any guide."""
         form = self._operator.form_rates
         if self._scheme.restoring(None) is None:
             return np.maximum(self.low.leaving, form.upwind_leaving() if self.is_torn else 0)

@@ -1,6 +1,6 @@
 """The transposed derivative of the default scheme's rates, down to the integrals behind them.
 
-How much of its fitted rates a cell can take, and the shares of thinning and sliding, count as fixed.
+The shares of fitting that cells can take, and those of thinning and sliding, count as fixed.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""The default scheme: Galerkin's form, fitted to barriers, plus the viscosity that keeps it monotone.
+"""The default scheme: Galerkin's form, fitted to barriers, and made monotone by a viscosity.
 
 The viscosity is the discrete upwinding of Kuzmin and Turek (2002), applied to the linearization.
 One that is frozen at u does not make the equation of u itself monotone. So a frozen term, which no
@@ -54,7 +54,7 @@ class _EdgeViscosity(Discretization):
     """Each call of `monotone` renews the attributes.
 
     Attributes:
-        fitting: None without drift or noise, and under a `max_density`, which needs symmetric jumps.
+        fitting: None without drift or noise, and for a `max_density`, which needs symmetric jumps.
         base: The rates before any viscosity: fitted where a cell can be, and else the form's.
         waves: The viscosity that waves need beyond that of the form's rates; None without waves.
         kept: The share of each edge's fitted rates that order 2 keeps.
@@ -129,14 +129,17 @@ class _EdgeViscosity(Discretization):
         return self.fitting is not None and self.fitting.is_torn
 
     def carried(self, density: np.ndarray | None) -> np.ndarray | None:
-        if (fitting := self.fitting) is None or density is None or not fitting.is_torn:
-            return fitting and fitting.unfitted
+        if (fitting := self.fitting) is None:
+            return None
+        if density is None or not fitting.is_torn:
+            return fitting.unfitted
         return 1 + (1 - fitting.unfitted) * self.edges.graph.least_of_ends(-fitting.held(density))
 
     def balanced_rates(self) -> Rates | None:
         if self.fitting is None:
             return None
-        return self.restored(self.base, self.sliding and self.sliding.along_walls())
+        sliding = self.sliding
+        return self.base if sliding is None else sliding.restored(self.base, sliding.along_walls())
 
     def governed(self, values: np.ndarray) -> np.ndarray:
         if (fitting := self.fitting) is None:
@@ -146,8 +149,9 @@ class _EdgeViscosity(Discretization):
     def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
         if self.sliding is None:
             return None
-        is_guided = density is not None and self.fitting is not None
-        return self.sliding.shares(self.fitting.levels(density) if is_guided else None)
+        if density is None or self.fitting is None:
+            return self.sliding.shares(None)
+        return self.sliding.shares(self.fitting.levels(density))
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
         return rates if self.sliding is None else self.sliding.restored(rates, shares)

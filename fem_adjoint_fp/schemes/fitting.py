@@ -1,9 +1,9 @@
 """Exponentially fitted rates (Scharfetter and Gummel, 1969; Xu and Zikatanov, 1999).
 
 An edge of conductance k has the rate k P / (eᴾ - 1), where P is the integral of ε⁻¹ D_pH along it.
-In a potential the Gibbs density is then exact at the vertices, over any barrier. But these rates add
-P²/12 to the diffusion, which only a density that is as steep as P needs. So each cell blends them
-with Galerkin's rates, by the steepness of a guiding density. That is the chain's one switch.
+In a potential the Gibbs density is then exact at the vertices, over any barrier. But these rates
+add P²/12 to the diffusion, which only a density that is as steep as P needs. So each cell blends
+them with Galerkin's rates, by the steepness of a guiding density. That is the chain's one switch.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from .base import Problem
 RESOLVED = 0.2  # the Péclet number at which fitting adds 0.3% to the diffusion: any density may
 SLIGHT = 0.25  # the steepness up to which nothing is fitted: noise balances half the drift or less
 _ALIGNED = 0.1  # cos² between a slope of u and the drift, below which u is only carried along
-# What a cell can take of its fitted rates falls from all to none between these values and twice them.
+# A cell takes all of its fitted rates up to these values, and none from twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
 _STIFF = 4  # their size over that of Galerkin's, where large ones of both signs would cancel
 _PINNING = 8  # the change of P across a cell: an eighth of it is a false barrier along a valley
@@ -106,7 +106,7 @@ class Fitting:
             return self._graph.halo.extend(np.log(density))
 
     def hold(self, levels: np.ndarray, held: np.ndarray, changed: np.ndarray) -> None:
-        """The switch: it rises with the steepness r = |D ln ρ|² / |ε⁻¹ D_pH|², flat on arrival at 1."""
+        """The switch, which rises to 1 with the steepness |D ln ρ|² / |ε⁻¹ D_pH|²."""
         self.loops.hold(self.weights, self.squares, self.resolved, SLIGHT, levels, held, changed)
 
     def held(self, density: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """An explicit step's rates, renewed only where the density has moved the switch."""
 
+from typing import Any
+
 import numpy as np
 
 from ..discrete.graph import Graph
@@ -37,7 +39,7 @@ class Following:
         self._changed, self._listed = np.empty(owned, dtype=bool), np.empty(owned + 1, np.uint32)
         self._carried, self._incoming, self._outgoing = sums = np.empty((3, graph.slots))
         wanted, extra = np.ones(graph.slots, dtype=bool), np.empty(graph.size)
-        self._restoring = (None, None) if sliding is None else np.zeros((2, graph.size))
+        self._restoring: Any = (None, None) if sliding is None else np.zeros((2, graph.size))
         self._split = Split(np.empty(graph.size), np.empty(owned), Rates(graph, extra, extra))
         state, blend = (sums[0], wanted, sums[1]), fitting.blender()
         self._renew = bound("renew_carried", trust, fitting.unfitted, self._held, *state)

@@ -95,7 +95,7 @@ class Sliding:
         self._imbalance(fitting.weights, fitting.peclets, levels, sums, products, slopes)
         with np.errstate(all="ignore"):
             moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[self.rows]) / _STILL, 2))
-            # Nor does a flux slide that noise carries, as over a pass. Where nobody is, one may.
+            # A flux that noise carries, as over a pass, does not slide. Where nobody is, one may.
             driven = np.clip(np.where(np.isfinite(sums), 2 * products / sums, 1), 0, 1)
         moving *= np.fmax(driven, self._normals.any(axis=1))
         shares = self._most * np.maximum(moving, self._least)
