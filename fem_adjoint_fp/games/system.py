@@ -110,7 +110,7 @@ class GameSystem:
             present = np.maximum(density, 0) ** 2
             present /= present + self.floor**2
             chain = Chain(self._operator, 2, self.fluxes.loss(), self.dirichlet, present)
-            split = chain.split(density)
+            split = chain.split(np.hypot(density, self.floor))
             # Monotone rates, and the viscosity in them that the limited difference gives back.
             self.rates, self._viscosity = Rates(self.graph, split.incoming), -split.extra.incoming
         if self.extra_viscosity:

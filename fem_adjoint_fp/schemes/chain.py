@@ -55,7 +55,8 @@ class Chain:
 
         For a backward equation, the fitted rates also stay where noise governs its `values`.
         """
-        if self.order == 1 or self.carried is not _UNGUIDED and not self.is_torn:
+        is_guided = self.is_torn or self.shares is not None
+        if self.order == 1 or self.carried is not _UNGUIDED and not is_guided:
             return self.high
         share = self._scheme.carried(density)
         carried = self.trust if share is None else self.trust * share

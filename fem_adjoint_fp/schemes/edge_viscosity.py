@@ -21,7 +21,7 @@ from ..discrete.sensitivity import Sensitivity
 from .base import Discretization, Problem, Scheme, ValueOperator
 from .edge_transpose import RatesTranspose
 from .fitting import Fitting, Quadrature, ramp
-from .following import Following
+from .following import Following, Restoring
 from .godunov.value_operator import Godunov
 from .sliding import Sliding
 
@@ -116,13 +116,12 @@ class _EdgeViscosity(Discretization):
         graph, fitting = rates.graph, self.fitting
         if fitting is not None and self.is_torn:
             return Following(graph, fitting, self.sliding, self.excess(), self.waves, trust)
-        extra = self._kept_viscosity(trust if fitting is None else trust * fitting.unfitted)
-        if self.sliding is not None:
-            high, low = self.base.plus(extra), self.upwinded()
-            monotone = low.minus(high.minus(self.restored(high, self.restoring(None))))
-        extra -= self.base.viscosity() + (0 if self.waves is None else self.waves)
-        split = Split.of(monotone, Rates(graph, extra, extra))
-        return lambda _: split
+        kept = self._kept_viscosity(trust if fitting is None else trust * fitting.unfitted)
+        extra = kept - self.base.viscosity() - (0 if self.waves is None else self.waves)
+        if self.sliding is None:
+            split = Split.of(monotone, Rates(graph, extra, extra))
+            return lambda _: split
+        return Restoring(self.sliding, self.base.plus(kept), extra)
 
     @property
     def is_torn(self) -> bool:
@@ -147,11 +146,7 @@ class _EdgeViscosity(Discretization):
         return fitting.governed(self.stiffness.conductance(), self.base, values) * fitting.is_fitted
 
     def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
-        if self.sliding is None:
-            return None
-        if density is None or self.fitting is None:
-            return self.sliding.shares(None)
-        return self.sliding.shares(self.fitting.levels(density))
+        return None if self.sliding is None else self.sliding.shares(density)
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
         return rates if self.sliding is None else self.sliding.restored(rates, shares)

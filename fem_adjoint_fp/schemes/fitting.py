@@ -27,8 +27,7 @@ _ALIGNED = 0.1  # cos² between a slope of u and the drift, below which u is onl
 # A cell takes all of its fitted rates up to these values, and none from twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
 _STIFF = 4  # their size over that of Galerkin's, where large ones of both signs would cancel
-_PINNING = 8  # the change of P across a cell: an eighth of it is a false barrier along a valley
-_VARYING = 0.5  # that of ln ε, over P: Galerkin's rates keep the mean where the noise vanishes
+_VARYING = 0.5  # the change of ln ε, over P: Galerkin's rates keep the mean where the noise vanishes
 
 
 def ramp(ratio: np.ndarray) -> np.ndarray:
@@ -167,16 +166,14 @@ class Quadrature:
         slope, noise = (sum(self._at_corners(weight * part)) for part in self._data)
         mean = _force(slope, noise, self._mesh)
         numbers = [(first + second) / 2 for _, first, second in points]
-        doubts = [ufl.as_ufl(0.0)]
-        if problem.edges.dimension > 1:
-            doubts += [abs(first - second) * 3**0.5 / _PINNING for _, first, second in points]
+        doubt = ufl.as_ufl(0.0)
         if varies(problem.viscosity):
             sizes = self._at_corners(_size(problem.viscosity, self._mesh))
             change = ufl.ln(reduce(ufl.max_value, sizes) / abs(reduce(ufl.min_value, sizes)))
             steepest = reduce(ufl.max_value, map(abs, numbers), RESOLVED / 2)
-            doubts.append(change / steepest / _VARYING)
+            doubt = ufl.max_value(0, change / steepest / _VARYING)
         rest = [P - ufl.dot(mean, along) for P, (along, _, _) in zip(numbers, points, strict=True)]
-        return cell_values(ufl.as_vector([reduce(ufl.max_value, doubts), *rest]), self._mesh)
+        return cell_values(ufl.as_vector([doubt, *rest]), self._mesh)
 
     @property
     def _data(self) -> tuple[Expr, Expr]:

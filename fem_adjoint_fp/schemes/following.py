@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..discrete.graph import Graph
+from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates, Split
 from .fitting import Fitting
 from .sliding import Sliding
@@ -50,8 +51,7 @@ class Following:
 
     def __call__(self, density: np.ndarray) -> Split:
         graph, sliding, foreign = self._graph, self._sliding, slice(self._graph.size, None)
-        levels = self._fitting.levels(density)
-        self._fitting.hold(levels, self._held, self._changed)
+        self._fitting.hold(self._fitting.levels(density), self._held, self._changed)
         graph.halo.update(self._held)
         if sliding is not None:
             self._changed[sliding.rows] = True
@@ -68,8 +68,28 @@ class Following:
         graph.reversed(self._incoming, out=self._outgoing, rows=rows)
         if sliding is not None:
             incoming, outgoing = self._restoring
-            sliding.upwind(self._incoming, self._outgoing, shares := sliding.shares(levels), rows)
+            sliding.upwind(self._incoming, self._outgoing, shares := sliding.shares(density), rows)
             sliding.fill(self._outgoing, shares, outgoing)
             graph.reversed(outgoing, out=incoming, rows=rows)
         self._upwind(rows, count)
+        return self._split
+
+
+class Restoring:
+    """The same where the switch is fixed, and only the repair of `high` follows the density.
+
+    Args:
+        extra: Minus the viscosity that makes `high` monotone.
+    """
+
+    def __init__(self, sliding: Sliding, high: Rates, extra: np.ndarray) -> None:
+        self._sliding, self._high, self._extra = sliding, high, extra
+        self._shares: np.ndarray | None = None
+
+    def __call__(self, density: np.ndarray) -> Split:
+        graph, shares = self._high.graph, self._sliding.shares(density)
+        if self._shares is None or anywhere(graph.comm, shares != self._shares):
+            monotone = self._sliding.restored(self._high, shares).plus(-self._extra)
+            self._split = Split.of(monotone, Rates(graph, self._extra, self._extra))
+            self._shares = shares
         return self._split

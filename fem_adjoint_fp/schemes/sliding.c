@@ -97,27 +97,30 @@ long restore(GRAPH, long axes, const double *vectors, const double *skews, const
     return failures;
 }
 
-/* In the `listed` rows, upwind each edge as far as agents are `piled` at either end. A limiter would
+/* In the `listed` rows, upwind each edge as far as agents are `piled` at both ends. A limiter would
    do so anyway, and spoil the velocity again. A negative conductance is no part of the drift. */
 void upwind_piles(GRAPH, const double *conductances, const double *piled, double *incoming,
                   double *outgoing, const idx *listed, long count) {
     EACH(a, count) EDGES(k, listed[a]) {
         double needed = least(conductances[k], 0) - least(incoming[k], outgoing[k]);
-        double added = most(piled[listed[a]], piled[columns[k]]) * most(needed, 0);
+        double added = least(piled[listed[a]], piled[columns[k]]) * most(needed, 0);
         incoming[k] += added, outgoing[k] += added;
     }
 }
 
-/* In the `listed` rows, for the logarithm of a density: the square of its flux's velocity, the
-   product of that with the drift, and its gradient over the force ε⁻¹ D_pH, up to a length of 1. */
+/* In the `listed` rows: the greatest step of the logarithm of a density to a neighbour. With `weights`
+   also the square of its flux's velocity, the product of that with the drift, and its gradient over
+   the force ε⁻¹ D_pH, up to a length of 1. Where nobody is, the step is infinite. */
 void imbalance(GRAPH, long axes, const double *vectors, const idx *listed, long count,
-               const double *weights, const double *peclets, const double *levels, double *sums,
-               double *products, double *slopes) {
+               const double *weights, const double *peclets, const double *density, double *steps,
+               double *sums, double *products, double *slopes) {
     EACH(a, count) {
         Vector slope = {0}, force = {0};
-        sums[a] = products[a] = 0;
+        steps[a] = sums[a] = products[a] = 0;
         EDGES(k, listed[a]) {
-            double drop = levels[listed[a]] - levels[columns[k]];
+            double drop = log(density[listed[a]] / density[columns[k]]);
+            steps[a] = isfinite(drop) ? most(steps[a], fabs(drop)) : INFINITY;
+            if (!weights) continue;
             sums[a] += weights[k] * (drop - peclets[k]) * (drop - peclets[k]);
             products[a] += weights[k] * (peclets[k] - drop) * peclets[k];
             EACH(x, axes) {

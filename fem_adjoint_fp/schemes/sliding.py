@@ -34,6 +34,15 @@ def _spread(graph: Graph, values: np.ndarray) -> np.ndarray:
     return np.maximum(values, graph.row_maxima(graph.at_end(values)))
 
 
+def _near_normals(edges: Edges) -> np.ndarray:
+    """The wall's normal at each of its vertices, and the mean of those beside any other."""
+    graph, normals = edges.graph, edges.wall_normals
+    is_wall = normals.any(axis=1)
+    sums = [graph.row_sums(graph.at_end(np.ascontiguousarray(part))) for part in normals.T]
+    counts = np.maximum(graph.row_sums(graph.at_end(1.0 * is_wall)), 1)
+    return np.where(is_wall[:, None], normals, np.transpose(sums / counts))
+
+
 class Sliding:
     """For the present `form` rates. Only a density in balance slides nowhere, and needs no repair.
 
@@ -58,7 +67,7 @@ class Sliding:
         self._steep = steep[rows]
         if fitting is not None:
             self._least = 1 - fitting.is_fitted[rows]
-        normals = edges.wall_normals[rows]
+        normals = _near_normals(edges)[rows]
         lengths = np.linalg.norm(normals, axis=1)
         self._normals = normals / np.where(lengths > _FLAT, lengths, np.inf)[:, None]
         self._gentle = np.sqrt((1 - self._steep) * (1 - self._least) * (lengths <= _FLAT))[:, None]
@@ -82,23 +91,28 @@ class Sliding:
             return None
         return cls(problem, form, piling, stiffness, fitting)
 
-    def shares(self, levels: np.ndarray | None) -> np.ndarray:
-        """For the logarithm of a density, or for one in balance: what each of `rows` repairs.
+    def shares(self, density: np.ndarray | None) -> np.ndarray:
+        """For this density, or for one in balance: what each of `rows` repairs.
 
         That is a share, and then a normal across which it does not: a wall's, or else the slope of
         a gentle pile, where fitting has bent the velocity so as to keep the balance.
         """
-        fitting = self._fitting
-        if levels is None or fitting is None or not fitting.is_torn:
+        if density is None:
             return np.column_stack([self._most * self._least, self._normals])
-        (sums, products), slopes = np.empty((2, len(self.rows))), np.empty(self._normals.shape)
-        self._imbalance(fitting.weights, fitting.peclets, levels, sums, products, slopes)
+        fitting, local = self._fitting, self._graph.halo.extend(density)
+        force = (None, None) if fitting is None else (fitting.weights, fitting.peclets)
+        (steps, sums, products), slopes = np.empty((3, len(self.rows))), np.empty_like(self._normals)
+        self._imbalance(*force, local, steps, sums, products, slopes)
+        # Until a pile forms, the errors cancel. In balance, its steps are six times the piling.
+        most = self._most * ramp(steps / (3 * PILING))
+        if fitting is None or not fitting.is_torn:
+            return np.column_stack([most * self._least, self._normals])
         with np.errstate(all="ignore"):
             moving = ramp(np.fmin(np.sqrt(sums / fitting.squares[self.rows]) / _STILL, 2))
             # A flux that noise carries, as over a pass, does not slide. Where nobody is, one may.
             driven = np.clip(np.where(np.isfinite(sums), 2 * products / sums, 1), 0, 1)
-        moving *= np.fmax(driven, self._normals.any(axis=1))
-        shares = self._most * np.maximum(moving, self._least)
+        moving *= np.fmax(driven, np.maximum(self._steep, self._normals.any(axis=1)))
+        shares = most * np.maximum(moving, self._least)
         return np.column_stack([shares, self._normals + self._gentle * slopes])
 
     def along_walls(self) -> np.ndarray:

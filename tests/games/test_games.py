@@ -293,14 +293,7 @@ def dense(form):
 
 
 def linearized(generator, u):
-    """A game's default scheme is Galerkin's with the least viscosity, and is not fitted."""
-    if not isinstance(generator.scheme, fp.EdgeViscosity):
-        return dense(generator.linearization(u))
-    v = TestFunction(generator.V)
-    form = (u.dx(0) ** 2 / 2 * v + generator.viscosity * u.dx(0) * v.dx(0)) * generator.dx
-    galerkin = dense(derivative(form, u))
-    added = np.maximum(np.maximum(galerkin, galerkin.T), 0)
-    return galerkin - added + np.diag(added.sum(axis=1))
+    return dense(generator.linearization(u))
 
 
 @pytest.mark.parametrize("scheme", [fp.EdgeViscosity, fp.Upwind])

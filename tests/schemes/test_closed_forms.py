@@ -69,7 +69,7 @@ def test_slopes_equal_their_formulas(name, is_central):
     rises, vectors = graph.at_end(u) - graph.at_start(u), edges.vectors
     squares = np.sum(vectors**2, axis=1)
 
-    gradients = np.column_stack([graph.row_sums(part * rises) for part in stencil.fits.T])
+    gradients = np.column_stack([graph.row_sums(part * rises) for part in stencil._kept_fits.T])
     near, far = graph.at_start(gradients), graph.at_end(gradients)
     a, b = rises - np.sum(near * vectors, axis=1), np.sum(far * vectors, axis=1) - rises
     misfits = [graph.row_sums(a * part / squares**1.5) for part in vectors.T]
