@@ -26,7 +26,7 @@ SLIGHT = 0.25  # the steepness up to which nothing is fitted: noise balances hal
 _ALIGNED = 0.1  # cos² between a slope of u and the drift, below which u is only carried along
 # A cell takes all of its fitted rates up to these values, and none from twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
-_STIFF = 4  # their size over that of Galerkin's, where large ones of both signs would cancel
+_STIFF = 8  # their size over that of Galerkin's, where large ones of both signs would cancel
 _VARYING = 0.5  # the change of ln ε, over P: Galerkin's rates keep the mean where the noise vanishes
 
 

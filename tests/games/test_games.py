@@ -292,10 +292,6 @@ def dense(form):
     return assemble(form).petscmat.convert("dense").getDenseArray().copy()
 
 
-def linearized(generator, u):
-    return dense(generator.linearization(u))
-
-
 @pytest.mark.parametrize("scheme", [fp.EdgeViscosity, fp.Upwind])
 def test_at_first_order_the_forward_step_is_the_transpose_of_the_backward_one(scheme):
     V, dt = interval(30), 0.2
@@ -306,23 +302,28 @@ def test_at_first_order_the_forward_step_is_the_transpose_of_the_backward_one(sc
     for k in range(5):
         residual = assemble(generator.residual(solution.u[k])).dat.data_ro / mass
         assert (u[k] - u[k + 1]) / dt + residual == pytest.approx(rho[k + 1] + well, abs=1e-6)
-        backward_step = np.diag(mass) + dt * linearized(generator, solution.u[k])
+        backward_step = np.diag(mass) + dt * dense(generator.linearization(solution.u[k]))
         assert backward_step.T @ rho[k + 1] == pytest.approx(mass * rho[k], abs=1e-14)
 
 
 def test_at_first_order_the_last_density_is_the_gradient_of_the_cost():
-    V = interval(30)
-    generator, start = fp.Generator(V, quadratic, 0.1), crowd(V)
-    bump = np.cos(3 * points(V)[:, 0])
+    """But for the fitting of its rates, which is of second order in space."""
 
-    def solution(size):
-        terminal_cost = from_values(V, size * bump)
-        options = {"steps": 4, "order": 1, "tolerance": 1e-11}
-        return solved(generator, start, averse(V, aversion=0), terminal_cost, **options)
+    def mismatch(V):
+        generator, start = fp.Generator(V, quadratic, 0.1), crowd(V)
+        bump = np.cos(3 * points(V)[:, 0])
 
-    above, below = (solution(size).u[0].dat.data_ro for size in (1e-5, -1e-5))
-    slope = integral(V, start.dat.data_ro * (above - below)) / 2e-5
-    assert slope == pytest.approx(integral(V, solution(0).rho[-1].dat.data_ro * bump), abs=1e-7)
+        def solution(size):
+            terminal_cost = from_values(V, size * bump)
+            options = {"steps": 4, "order": 1, "tolerance": 1e-11}
+            return solved(generator, start, averse(V, aversion=0), terminal_cost, **options)
+
+        above, below = (solution(size).u[0].dat.data_ro for size in (1e-5, -1e-5))
+        slope = integral(V, start.dat.data_ro * (above - below)) / 2e-5
+        return abs(slope - integral(V, solution(0).rho[-1].dat.data_ro * bump))
+
+    coarse, fine = mismatch(interval(30)), mismatch(interval(60))
+    assert coarse < 1e-3 and observed_order(coarse, fine) == pytest.approx(2, abs=0.1)
 
 
 @pytest.mark.parametrize("is_ergodic", [False, True])
@@ -343,7 +344,11 @@ def test_exploitability_is_what_a_best_response_gains(is_ergodic):
     def best(v):
         return assemble(generator.residual(from_values(V, v))).dat.data_ro.copy()
 
-    def kept(v, at_u=best(u.dat.data_ro), slope=linearized(generator, u)):  # noqa: B008
+    # Noise dominates, so the equation of u is Galerkin's.
+    galerkin = (u.dx(0) ** 2 / 2 * (w := TestFunction(V)) + 0.3 * u.dx(0) * w.dx(0)) * generator.dx
+    at_u, slope = best(u.dat.data_ro), dense(derivative(galerkin, u))
+
+    def kept(v):
         return at_u + slope @ (v - u.dat.data_ro)
 
     def cost(operator):
