@@ -48,6 +48,9 @@ class Ergodic(Game):
         defect[1] -= 1 / system.volume
         return defect
 
+    def freeze(self, state: np.ndarray) -> bool:
+        return self._visit(state).freeze()
+
     def linearize(self, state: np.ndarray) -> None:
         system = self._visit(state)
         self._jacobian = system.jacobian()

@@ -41,6 +41,10 @@ class Game(ABC):
         """What is left of both equations."""
 
     @abstractmethod
+    def freeze(self, state: np.ndarray) -> bool:
+        """Let this state guide the chain at all times. Returns whether that changes any rate."""
+
+    @abstractmethod
     def linearize(self, state: np.ndarray) -> None:
         """Prepare `correction` and `value_correction`."""
 

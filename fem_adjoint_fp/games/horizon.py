@@ -102,6 +102,13 @@ class Horizon(Game):
         defect[:, :, self._dirichlet] = 0
         return defect
 
+    def freeze(self, state: np.ndarray) -> bool:
+        is_changed = False
+        for k in range(self.timeline.steps):
+            self._visit(state, k)
+            is_changed |= self.system.freeze()
+        return is_changed
+
     def linearize(self, state: np.ndarray) -> None:
         system, timeline, rho = self.system, self.timeline, state[1]
         self._pressure = np.empty_like(rho)

@@ -59,6 +59,9 @@ class Run:
             with np.errstate(all="ignore"):
                 path = Continuation(game, self._options, self._tolerance, self._max_iterations)
                 state = path.run()
+                if path.residuals[-1] <= self._tolerance and game.freeze(state):
+                    game.system.is_guided = True
+                    state = path.polished(state)
                 overshoot = self._overshoot(game, path, state)
                 if overshoot > 0 and game.make_monotone():
                     state = path.polished(state)

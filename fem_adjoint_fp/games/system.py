@@ -8,7 +8,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction, TrialFunction
 
 from ..coefficients import Data, pointwise_derivative
-from ..discrete.parallel import largest, total
+from ..discrete.parallel import anywhere, largest, total
 from ..discrete.rates import Rates
 from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost
@@ -17,6 +17,7 @@ from ..generator import Generator
 from ..schemes.chain import Chain
 from . import ratio_limiter
 from .drift_jacobian import DriftJacobian
+from .stabilization import Limited, Stabilization
 
 # The user's formulas see no less than this, so that ln ρ has a value where nobody is.
 _EMPTY = 1e-100
@@ -37,7 +38,12 @@ class Jacobian:
 
 
 class GameSystem:
-    """Call `visit` first. `extra_viscosity` is added to the generator's, for continuation."""
+    """Call `visit` first.
+
+    Attributes:
+        extra_viscosity: It is added to the generator's, for continuation.
+        is_guided: Set it once each time is frozen, to take the whole chain.
+    """
 
     def __init__(
         self,
@@ -57,6 +63,8 @@ class GameSystem:
         self._operator = operator = conditions.operator(
             generator, Function(V), self.rho, t, is_game=True
         )
+        self._frozen, self.is_guided = Stabilization(), False
+        operator.discretization.fits, operator.discretization.repairs = order == 1, False
         self.value_operator = operator.for_values(order)
         self.edges = edges = operator.edges
         self.graph, self.mass, self.comm = edges.graph, edges.mass, edges.comm
@@ -105,16 +113,20 @@ class GameSystem:
         self._operator.refresh()
         for flux in self.fluxes:
             flux.refresh()
-        self.rates, self._viscosity = self._operator.rates, np.zeros(self.graph.size)
-        if self.order == 2:
-            present = np.maximum(density, 0) ** 2
-            present /= present + self.floor**2
-            chain = Chain(self._operator, 2, self.fluxes.loss(), self.dirichlet, present)
-            split = chain.split(np.hypot(density, self.floor))
-            # Monotone rates, and the viscosity in them that the limited difference gives back.
-            self.rates, self._viscosity = Rates(self.graph, split.incoming), -split.extra.incoming
+        if self.is_guided:
+            self.rates, self._viscosity = self._frozen.added_to(self._base(), time)
+        else:
+            self.rates, self._viscosity = self._limited()
         if self.extra_viscosity:
             self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
+
+    def freeze(self) -> bool:
+        """Let the visited state guide the chain at its time. Returns whether that changes a rate."""
+        base, operator = self._base(), self._operator
+        with operator.in_full():
+            chain = self._limited()
+        self._frozen.keep(float(self.t), base, chain, operator.follows(self.rho))
+        return anywhere(self.comm, chain.rates.incoming != self.rates.incoming)
 
     def value_defect(self) -> np.ndarray:
         """A(u) - g at each vertex."""
@@ -193,6 +205,19 @@ class GameSystem:
         drifting = total(self.comm, np.abs(self.rates.outgoing - self.rates.incoming) * lengths)
         return (spreading + drifting / (2 * self.length)) / self.volume
 
+    def _base(self) -> Rates:
+        """The rates that follow u and ρ while the rest is frozen."""
+        return self._operator.rates if self.order == 1 else self._operator.form_rates
+
+    def _limited(self) -> Limited:
+        if self.order == 1:
+            return Limited(self._operator.rates, np.zeros(self.graph.size))
+        present = np.maximum(self._density, 0) ** 2
+        present /= present + self.floor**2
+        chain = Chain(self._operator, 2, self.fluxes.loss(), self.dirichlet, present)
+        split = chain.split(self._density)
+        return Limited(Rates(self.graph, split.incoming), -split.extra.incoming)
+
     def _carried(self) -> np.ndarray:
         """The density that a change of each edge's Galerkin rate moves.
 
@@ -200,6 +225,8 @@ class GameSystem:
         """
         here, there = self._ends()
         form = self._operator.form_rates
+        if self.is_guided and self.order == 2:
+            form = self.rates.plus(-self._viscosity - self.extra_viscosity * self._diffusion)
         is_cancelled = (form.outgoing < np.minimum(form.incoming, 0)) & self._is_central
         kept = 1 - ratio_limiter.share(here, there, self.floor) if self.order == 2 else 1
         return here + is_cancelled * kept * (there - here)

@@ -118,6 +118,7 @@ class Discretization:
     """
 
     watched: tuple[Expr, ...] = ()  # data that the rates follow, besides those of D_pH and ε
+    fits = repairs = True  # whether its rates may be fitted, and repair sliding
     has_gradient = False  # whether it defines `transpose`
 
     def __init__(self, problem: Problem, form: ufl.Form, edges: Edges | None = None) -> None:

@@ -80,7 +80,7 @@ class _EdgeViscosity(Discretization):
             entries = self.probed_entries()
             needed = np.maximum(entries, graph.reversed(entries))
             self.waves = np.maximum(needed - rates.viscosity(), 0)
-        if (quadrature := self.quadrature) is not None:
+        if self.fits and (quadrature := self.quadrature) is not None:
             samples = quadrature.remainders() if quadrature.is_needed else None
             self.fitting = Fitting(self.problem, self.galerkin.pairs, self.stiffness.pairs, samples)
             self.base = Rates(graph, self.fitting.blend())
@@ -88,7 +88,8 @@ class _EdgeViscosity(Discretization):
             if self.waves is not None:  # Such an edge has no balance to keep.
                 is_wavy = ramp(self.waves / (NOTICEABLE * self.fitting.weights + _TINY))
                 self.fitting.unfitted = np.maximum(self.fitting.unfitted, is_wavy)
-        self.sliding = Sliding.of(self.problem, rates, self.stiffness, self.fitting)
+        given = self.problem, rates, self.stiffness, self.fitting
+        self.sliding = Sliding.of(*given) if self.repairs else None
         return self.restored(self.upwinded(), self.restoring(None))
 
     def upwinded(self) -> Rates:

@@ -118,6 +118,18 @@ class Operator:
         yield transpose
         transpose.finish()
 
+    @contextmanager
+    def in_full(self) -> Iterator[None]:
+        """The rates with their fitting and repair, if the scheme was told to leave those out."""
+        scheme = self.discretization
+        before, scheme.fits, scheme.repairs = (scheme.fits, scheme.repairs), True, True
+        try:
+            self._assemble()
+            yield
+        finally:
+            scheme.fits, scheme.repairs = before
+            self._watch.forget()
+
     def drift_rates(self) -> np.ndarray:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
         return self.form_rates.drifting()
