@@ -189,8 +189,8 @@ class Discretization:
         """How far a value function with these `values` takes `balanced_rates`, at each vertex."""
         return np.zeros_like(values)
 
-    def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
-        """The shares that `restored` takes, for this density or for one in balance."""
+    def restoring(self, density: np.ndarray | None, is_backward: bool = False) -> np.ndarray | None:
+        """The shares of `restored`, for a `density` that may guide a question that `is_backward`."""
         return None
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:

@@ -63,7 +63,7 @@ class Chain:
         if values is not None:
             governed = self._scheme.governed(values)
             carried = np.minimum(carried, self._graph.least_of_ends(1 - governed))
-        shares = self._scheme.restoring(density)
+        shares = self._scheme.restoring(density, values is not None)
         is_same = np.array_equal(carried, self.carried) and np.all(shares == self.shares)
         # The same object keeps its factorization.
         if self.carried is _UNGUIDED or anywhere(self._graph.comm, not is_same):

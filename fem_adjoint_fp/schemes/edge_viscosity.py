@@ -146,8 +146,8 @@ class _EdgeViscosity(Discretization):
             return super().governed(values)
         return fitting.governed(self.stiffness.conductance(), self.base, values) * fitting.is_fitted
 
-    def restoring(self, density: np.ndarray | None) -> np.ndarray | None:
-        return None if self.sliding is None else self.sliding.shares(density)
+    def restoring(self, density: np.ndarray | None, is_backward: bool = False) -> np.ndarray | None:
+        return None if self.sliding is None else self.sliding.shares(density, is_backward)
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:
         return rates if self.sliding is None else self.sliding.restored(rates, shares)

@@ -64,7 +64,8 @@ class Sliding:
             piling[problem.dirichlet] = 0
         self.rows = rows = np.flatnonzero(piling > PILING).astype(np.uint32)
         self._most, self._least = ramp(piling[rows] / PILING), 1.0
-        self._steep = steep[rows]
+        # In balance the logarithm of a pile falls by six times its piling. Half that is a pile.
+        self._steep, self._formed = steep[rows], 3 * np.minimum(piling[rows], _PILE)
         if fitting is not None:
             self._least = 1 - fitting.is_fitted[rows]
         normals = _near_normals(edges)[rows]
@@ -91,7 +92,7 @@ class Sliding:
             return None
         return cls(problem, form, piling, stiffness, fitting)
 
-    def shares(self, density: np.ndarray | None) -> np.ndarray:
+    def shares(self, density: np.ndarray | None, is_backward: bool = False) -> np.ndarray:
         """For this density, or for one in balance: what each of `rows` repairs.
 
         That is a share, and then a normal across which it does not: a wall's, or else the slope of
@@ -103,8 +104,8 @@ class Sliding:
         force = (None, None) if fitting is None else (fitting.weights, fitting.peclets)
         (steps, sums, products), slopes = np.empty((3, len(self.rows))), np.empty_like(self._normals)
         self._imbalance(*force, local, steps, sums, products, slopes)
-        # Until a pile forms, the errors cancel. In balance, its steps are six times the piling.
-        most = self._most * ramp(steps / (3 * PILING))
+        # Until a pile forms, the errors cancel. But a backward equation follows a single agent.
+        most = self._most * (1 if is_backward else ramp(steps / self._formed))
         if fitting is None or not fitting.is_torn:
             return np.column_stack([most * self._least, self._normals])
         with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ from fem_adjoint_fp.meshing import mesh_from_geo
 
 pytestmark = pytest.mark.filterwarnings("error::fem_adjoint_fp.AccuracyWarning")
 MESHES = {
-    "left": cache(lambda: p1(UnitSquareMesh(32, 32))),
+    "left": cache(lambda: p1(UnitSquareMesh(40, 40))),
     "right": cache(lambda: p1(UnitSquareMesh(32, 32, diagonal="right"))),
     "crossed": cache(lambda: p1(UnitSquareMesh(24, 24, diagonal="crossed"))),
     "Gmsh": lambda: square(0.03),

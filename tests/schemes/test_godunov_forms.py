@@ -10,6 +10,7 @@ from firedrake import (
     PeriodicUnitSquareMesh,
     SpatialCoordinate,
     TestFunction,
+    TrialFunction,
     VectorFunctionSpace,
     adjoint,
     as_vector,
@@ -105,7 +106,7 @@ def hamiltonian(x, p):
 MESHES = pytest.mark.parametrize("space", [lambda: jittered_square(0.1), lambda: cube(0.13)])
 
 
-def both_sides(V, values, viscosity, cotangent):
+def both_sides(V, values, viscosity, cotangent, hamiltonian=hamiltonian):
     u, v, x = from_values(V, values), TestFunction(V), SpatialCoordinate(V.mesh())
     form = (hamiltonian(x, grad(u)) * v + viscosity * dot(grad(u), grad(v))) * LUMPED
     found = compiled(fp.Generator(V, hamiltonian, viscosity), u, cotangent)
@@ -116,8 +117,27 @@ def both_sides(V, values, viscosity, cotangent):
 def test_where_noise_dominates_it_is_galerkins_form(space):
     V = space()
     u, cotangent = np.sin(2 * points(V) + 1).prod(axis=1), np.cos(5 * points(V)).sum(axis=1)
-    for found, expected in both_sides(V, u, 2, cotangent):
+
+    def without_wind(x, p):
+        return (1 + x[0]) * sqrt(1 + dot(p, p))
+
+    for found, expected in both_sides(V, u, 2, cotangent, without_wind):
         assert_equal(found, expected)
+
+
+@MESHES
+def test_where_noise_dominates_a_wind_has_scharfetter_and_gummels_rates(space):
+    V = space()
+    x, v = points(V), TestFunction(V)
+    u, cotangent = np.sin(2 * x + 1).prod(axis=1), np.cos(5 * x).sum(axis=1)
+    stiffness = assemble(dot(grad(TrialFunction(V)), grad(v)) * dx).M.values
+    rise = 0.2 * (x[None, :, 0] - x[:, None, 0]) + 1e-300
+    rates = -stiffness * rise / np.expm1(rise)
+    matrix = np.diag(rates.sum(axis=1)) - rates
+    generator = fp.Generator(V, lambda x, p: 0.2 * p[0], 1)
+    values, pulled = compiled(generator, from_values(V, u), cotangent)
+    assert_equal(values, matrix @ u)
+    assert_equal(pulled, matrix.T @ cotangent)
 
 
 @MESHES
