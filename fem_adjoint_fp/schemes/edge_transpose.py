@@ -36,7 +36,7 @@ class RatesTranspose:
         pairs = 0 if self._fitting is None else len(self._fitting.entries)
         # Of the entries in each cell, and of the fitted ones after they were thinned.
         self._of_galerkin, self._of_thinned = np.zeros((2, pairs))
-        self._of_squares, self._of_blur = np.zeros((2, form.graph.numbering.owned))
+        self._of_squares, self._of_blur, self._of_balanced = np.zeros((3, len(form.leaving)))
 
     def form(self, cotangent: np.ndarray) -> None:
         self._of_form += cotangent
@@ -83,19 +83,19 @@ class RatesTranspose:
         graph, fitting = self._graph, self._fitting
         if fitting is None or not fitting.is_torn:
             return 0.0
-        held, levels = fitting.held(density), fitting.levels(density)
+        held, here, there = fitting.held(density), graph.at_start(density), graph.at_end(density)
         of_held = -onto_least(graph, cotangent * (1 - fitting.unfitted), -held)
         of_steepness = of_held * is_between(held) * 3 * (1 - held) ** (2 / 3) / (1 - SLIGHT)
         with np.errstate(all="ignore"):
-            rises = _finite(levels[graph.columns] - graph.at_start(levels))
-            of_rises = _finite(of_steepness / fitting.squares)
-            self._of_squares += of_rises * fitting.resolved
-            self._of_squares -= _finite(
-                of_rises * graph.row_sums(fitting.weights * rises**2) / fitting.squares
-            )
+            self._of_squares += _finite(of_steepness * fitting.resolved / fitting.squares)
             self._of_blur -= _finite(of_steepness * fitting.resolved / fitting.blur)
-            of_edges = 2 * graph.at_start(of_rises) * fitting.weights * rises
-            return _finite(graph.row_sums(graph.reversed(of_edges) - of_edges) / density)
+            steps = _finite((there - here) / (there + here))
+            of_sums = _finite(of_steepness / fitting.balanced)
+            sums = graph.row_sums(fitting.weights * steps**2)
+            self._of_balanced -= _finite(of_sums * sums / fitting.balanced)
+            of_both = graph.at_start(of_sums) + graph.at_end(of_sums)
+            of_steps = 2 * of_both * fitting.weights * steps
+            return -graph.row_sums(_finite(of_steps * (1 + steps) / (there + here)))
 
     def finish(self) -> None:
         graph, scheme, fitting = self._graph, self._scheme, self._fitting
@@ -124,6 +124,8 @@ class RatesTranspose:
         fitting.fit(np.empty_like(peclets), np.empty_like(fitting.shares), unused, unused, peclets)
         of_squares, of_blur = graph.at_start(self._of_squares), graph.at_start(self._of_blur)
         of_edges = fitting.peclets * (2 * of_squares + 4 * of_blur * fitting.peclets**2)
+        steps = np.tanh(fitting.peclets / 2)
+        of_edges += graph.at_start(self._of_balanced) * steps * (1 - steps**2)
         of_pairs = graph.spread(of_edges) * np.repeat(fitting.shares, fitting.pairs)
         of_pairs *= np.abs(stiffness)
         dimension = self._scheme.edges.dimension

@@ -27,7 +27,9 @@ _ALIGNED = 0.1  # cos² between a slope of u and the drift, below which u is onl
 # A cell takes all of its fitted rates up to these values, and none from twice them.
 _HOPELESS = 100  # a Péclet number against which no agent ever jumps, as across singular noise
 _STIFF = 8  # their size over that of Galerkin's, where large ones of both signs would cancel
-_VARYING = 0.5  # the change of ln ε, over P: Galerkin's rates keep the mean where the noise vanishes
+_VARYING = (
+    0.5  # the change of ln ε, over P: Galerkin's rates keep the mean where the noise vanishes
+)
 
 
 def ramp(ratio: np.ndarray) -> np.ndarray:
@@ -99,19 +101,20 @@ class Fitting:
         cells = len(self.shares), self.pairs, self._graph.pair_slots
         return self.loops.bound("blend", *cells, self.galerkin, self.entries, self.shares)
 
-    def levels(self, density: np.ndarray) -> np.ndarray:
-        """Its logarithm, with the ghosts."""
-        with np.errstate(all="ignore"):
-            return self._graph.halo.extend(np.log(density))
+    @cached_property
+    def balanced(self) -> np.ndarray:
+        """Σ weight tanh²(P/2) at each vertex."""
+        return self._graph.row_sums(self.weights * np.tanh(self.peclets / 2) ** 2)
 
-    def hold(self, levels: np.ndarray, held: np.ndarray, changed: np.ndarray) -> None:
-        """The switch, which rises to 1 with the steepness |D ln ρ|² / |ε⁻¹ D_pH|²."""
-        self.loops.hold(self.weights, self.squares, self.resolved, SLIGHT, levels, held, changed)
+    def hold(self, density: np.ndarray, held: np.ndarray, changed: np.ndarray) -> None:
+        """The switch, which rises to 1 as the density gets as steep as one in balance."""
+        local = self._graph.halo.extend(density)
+        self.loops.hold(self.weights, self.balanced, self.resolved, SLIGHT, local, held, changed)
 
     def held(self, density: np.ndarray) -> np.ndarray:
         """How far each vertex takes the fitted rates."""
         held, changed = np.zeros(len(density)), np.empty(len(density), dtype=bool)
-        self.hold(self.levels(density), held, changed)
+        self.hold(density, held, changed)
         return held
 
     def governed(self, conductance: np.ndarray, rates: Rates, values: np.ndarray) -> np.ndarray:

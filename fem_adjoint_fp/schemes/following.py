@@ -51,7 +51,7 @@ class Following:
 
     def __call__(self, density: np.ndarray) -> Split:
         graph, sliding, foreign = self._graph, self._sliding, slice(self._graph.size, None)
-        self._fitting.hold(self._fitting.levels(density), self._held, self._changed)
+        self._fitting.hold(density, self._held, self._changed)
         graph.halo.update(self._held)
         if sliding is not None:
             self._changed[sliding.rows] = True

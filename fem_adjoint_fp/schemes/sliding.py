@@ -34,12 +34,12 @@ def _spread(graph: Graph, values: np.ndarray) -> np.ndarray:
     return np.maximum(values, graph.row_maxima(graph.at_end(values)))
 
 
-def _near_normals(edges: Edges) -> np.ndarray:
-    """The wall's normal at each of its vertices, and the mean of those beside any other."""
+def _near_normals(edges: Edges, is_piled: np.ndarray) -> np.ndarray:
+    """The wall's normal at each of its vertices, and beside a pile on it the mean of the pile's."""
     graph, normals = edges.graph, edges.wall_normals
     is_wall = normals.any(axis=1)
-    sums = [graph.row_sums(graph.at_end(np.ascontiguousarray(part))) for part in normals.T]
-    counts = np.maximum(graph.row_sums(graph.at_end(1.0 * is_wall)), 1)
+    sums = [graph.row_sums(graph.at_end(is_piled * part)) for part in normals.T]
+    counts = np.maximum(graph.row_sums(graph.at_end(1.0 * is_piled * is_wall)), 1)
     return np.where(is_wall[:, None], normals, np.transpose(sums / counts))
 
 
@@ -59,6 +59,7 @@ class Sliding:
         fitting: Fitting | None,
     ) -> None:
         edges, self._graph, self._fitting = problem.edges, form.graph, fitting
+        normals = _near_normals(edges, piling > PILING)
         steep, piling = (_spread(form.graph, part) for part in (steepness(edges, piling), piling))
         if problem.dirichlet is not None:
             piling[problem.dirichlet] = 0
@@ -68,7 +69,7 @@ class Sliding:
         self._steep, self._formed = steep[rows], 3 * np.minimum(piling[rows], _PILE)
         if fitting is not None:
             self._least = 1 - fitting.is_fitted[rows]
-        normals = _near_normals(edges)[rows]
+        normals = normals[rows]
         lengths = np.linalg.norm(normals, axis=1)
         self._normals = normals / np.where(lengths > _FLAT, lengths, np.inf)[:, None]
         self._gentle = np.sqrt((1 - self._steep) * (1 - self._least) * (lengths <= _FLAT))[:, None]
@@ -102,7 +103,10 @@ class Sliding:
             return np.column_stack([self._most * self._least, self._normals])
         fitting, local = self._fitting, self._graph.halo.extend(density)
         force = (None, None) if fitting is None else (fitting.weights, fitting.peclets)
-        (steps, sums, products), slopes = np.empty((3, len(self.rows))), np.empty_like(self._normals)
+        (steps, sums, products), slopes = (
+            np.empty((3, len(self.rows))),
+            np.empty_like(self._normals),
+        )
         self._imbalance(*force, local, steps, sums, products, slopes)
         # Until a pile forms, the errors cancel. But a backward equation follows a single agent.
         most = self._most * (1 if is_backward else ramp(steps / self._formed))

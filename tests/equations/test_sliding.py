@@ -109,11 +109,21 @@ def test_around_a_curved_wall(viscosity):
 @pytest.mark.parametrize("name", ["left", "Gmsh"])
 def test_in_an_exit_time_and_in_a_game(name, viscosity):
     V = MESHES[name]()
-    generator, rho = pressed(V, to_the_wall, viscosity), cloud(V)
+    assert_leaves_and_plays_at_its_speed(pressed(V, to_the_wall, viscosity), cloud(V))
+
+
+def assert_leaves_and_plays_at_its_speed(generator, rho):
     time = fp.exit_time(generator, fp.Region(lambda x: x[1] > 1 - 1e-9))
     assert assemble(time * rho * generator.dx) == pytest.approx(0.65 / 0.15, rel=0.02)
     end = fp.solve_mfg(generator, rho, t_end=1.5, steps=30).rho[-1]
     assert height(generator, end) - 0.35 == pytest.approx(0.225, rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["crossed", "Gmsh"])
+def test_an_exit_time_and_a_game_along_a_valley(name):
+    V = MESHES[name]()
+    generator, rho = pressed(V, lambda x: -20 * (x - 0.513), 3e-4), cloud(V)
+    assert_leaves_and_plays_at_its_speed(generator, rho)
 
 
 def test_correlated_noise_pushes_along_the_conormal():
