@@ -64,7 +64,9 @@ class Sliding:
         if problem.dirichlet is not None:
             piling[problem.dirichlet] = 0
         self.rows = rows = np.flatnonzero(piling > PILING).astype(np.uint32)
-        self._most, self._least = ramp(piling[rows] / PILING), 1.0
+        # Among tetrahedra the errors that cancel are so large that a gentle pile loses by a repair.
+        most = ramp(piling / PILING) if edges.dimension == 2 else np.minimum(2 * steep, 1)
+        self._most, self._least = most[rows], 1.0
         # In balance the logarithm of a pile falls by six times its piling. Half that is a pile.
         self._steep, self._formed = steep[rows], 3 * np.minimum(piling[rows], _PILE)
         if fitting is not None:
