@@ -199,7 +199,8 @@ class _Modes:
             solver = slepc.EPS().create(comm)
             solver.setOperators(matrix)
             solver.setProblemType(slepc.EPS.ProblemType.NHEP)
-            solver.setDimensions(max(count - len(basis), 1))
+            # The last of many lie in a cluster, from which a short basis cannot pick one.
+            solver.setDimensions(max(count - len(basis), count // 4, 1))
             solver.setTolerances(1e-10, _RESTARTS)
             start.array[:] = random.standard_normal(start.local_size)
             solver.setInitialSpace(start)

@@ -10,7 +10,7 @@ import numpy as np
 from ..discrete.graph import Graph
 from ..discrete.rates import Rates
 from ..discrete.sensitivity import Sensitivity
-from .fitting import SLIGHT, Fitting
+from .fitting import SLIGHT, Fitting, log_step
 
 
 def onto_least(graph: Graph, cotangent: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -91,10 +91,10 @@ class RatesTranspose:
             self._of_blur -= _finite(of_steepness * fitting.resolved / fitting.blur)
             steps = _finite((there - here) / (there + here))
             of_sums = _finite(of_steepness / fitting.balanced)
-            sums = graph.row_sums(fitting.weights * steps**2)
+            sums = graph.row_sums(fitting.weights * log_step(steps) ** 2)
             self._of_balanced -= _finite(of_sums * sums / fitting.balanced)
             of_both = graph.at_start(of_sums) + graph.at_end(of_sums)
-            of_steps = 2 * of_both * fitting.weights * steps
+            of_steps = of_both * fitting.weights * _square_slope(steps)
             return -graph.row_sums(_finite(of_steps * (1 + steps) / (there + here)))
 
     def finish(self) -> None:
@@ -125,7 +125,7 @@ class RatesTranspose:
         of_squares, of_blur = graph.at_start(self._of_squares), graph.at_start(self._of_blur)
         of_edges = fitting.peclets * (2 * of_squares + 4 * of_blur * fitting.peclets**2)
         steps = np.tanh(fitting.peclets / 2)
-        of_edges += graph.at_start(self._of_balanced) * steps * (1 - steps**2)
+        of_edges += graph.at_start(self._of_balanced) * _square_slope(steps) * (1 - steps**2) / 2
         of_pairs = graph.spread(of_edges) * np.repeat(fitting.shares, fitting.pairs)
         of_pairs *= np.abs(stiffness)
         dimension = self._scheme.edges.dimension
@@ -148,6 +148,11 @@ class RatesTranspose:
         self._to.pull(
             probes.integral, graph.spread(share * (cotangent + graph.reversed(cotangent)))
         )
+
+
+def _square_slope(step: np.ndarray) -> np.ndarray:
+    """The derivative of the square of `log_step`."""
+    return 2 * log_step(step) * (3 + step**2) / (3 - step**2) ** 2
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -86,15 +86,15 @@ static inline double fitted_share(double steepness, double slight) {
     return missing > 0 ? most(1 - missing * missing * missing, 0) : 1;
 }
 
-/* How far each vertex is `held`, and whether that has `changed`. The steps of the density are taken
-   over its sums, which in balance gives tanh(P/2). Logarithms would magnify the rounding of its foot. */
+/* How far each vertex is `held`, and whether that has `changed`. The steps of the density are measured
+   as by `log_step` in fitting.py. */
 void hold(GRAPH, const double *weights, const double *balanced, const double *resolved,
           double slight, const double *density, double *held, bool *changed) {
     EACH(i, n) {
         double steps = 0, here = fabs(density[i]);
         if (resolved[i] < 1) EDGES(k, i) {
             double there = fabs(density[columns[k]]), step = (there - here) / (there + here);
-            steps += weights[k] * step * step;
+            step /= 3 - step * step, steps += weights[k] * step * step;
         }
         double share = fitted_share(resolved[i] + steps / balanced[i], slight);
         changed[i] = share != held[i], held[i] = share;

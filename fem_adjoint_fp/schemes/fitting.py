@@ -37,6 +37,14 @@ def ramp(ratio: np.ndarray) -> np.ndarray:
     return np.clip(ratio - 1, 0, 1)
 
 
+def log_step(step: np.ndarray) -> np.ndarray:
+    """Padé's form of ln(b / a) / 6, from (b - a) / (b + a).
+
+    It levels off, since the logarithm itself would magnify the rounding at the foot of a density.
+    """
+    return step / (3 - step**2)
+
+
 class Fitting:
     """The rates of both sides of the switch, from the assembled entries of each cell.
 
@@ -103,8 +111,8 @@ class Fitting:
 
     @cached_property
     def balanced(self) -> np.ndarray:
-        """Σ weight tanh²(P/2) at each vertex."""
-        return self._graph.row_sums(self.weights * np.tanh(self.peclets / 2) ** 2)
+        """Σ weight `log_step`² at each vertex, for a density in balance."""
+        return self._graph.row_sums(self.weights * log_step(np.tanh(self.peclets / 2)) ** 2)
 
     def hold(self, density: np.ndarray, held: np.ndarray, changed: np.ndarray) -> None:
         """The switch, which rises to 1 as the density gets as steep as one in balance."""
