@@ -1,7 +1,7 @@
 """A finite-horizon game by `solve_mfg`, and by a damped fixed point at its best damping.
 
-Both solve the same discrete equations to the same residual, with the same assembly and the same
-linear solvers. Times are CPU seconds.
+Both reach the same residual, with the same assembly and the same linear solvers. The fixed point
+is spared the second solve, in which the first guides the chain. Times are CPU seconds.
 """
 
 import argparse

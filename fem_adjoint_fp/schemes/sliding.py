@@ -79,7 +79,7 @@ class Sliding:
         bound, vectors = form.graph.loops("schemes/sliding.c").bound, edges.vectors
         geometry, listed = (vectors.shape[1], vectors), (rows, len(rows))
         self._restore = bound("restore", *geometry, self._skews(stiffness), form.outgoing, *listed)
-        self._upwind = bound("upwind_piles", stiffness.conductance(), self._piled)
+        self._upwind = bound("upwind_piles", self._piled)
         self._imbalance = bound("imbalance", *geometry, *listed)
 
     @classmethod
