@@ -18,11 +18,18 @@ DENSITY = "equations models/test_fokker_planck.py"
 VALUE = "models/test_hamilton_jacobi.py"
 FUSED = "equations/test_fused_stage.py"
 PARALLEL = "discrete/test_parallel.py"
+CHAIN = "schemes/test_chain.py"
+SLIDING = "equations/test_sliding.py"
+AGREEMENT = "test_agreement.py"
+GODUNOV = "schemes/test_godunov_forms.py"
+CROWD = "crowds/test_hughes.py::test_a_default_step_is_heuns_step_of_the_assembled_form_on_any_mesh"
+GRADIENTS = "gradients"
+CONTROL = "stepping/test_error_control.py"
 
 # The file, a piece of it, what replaces that, and the tests that should notice.
 MUTATIONS = [
     ("equations/stage.c", "(arriving - leaving[i]", "(arriving + leaving[i]", DENSITY),
-    ("equations/density.py", "rates.leaving + self.loss,", "rates.leaving,", DENSITY),
+    ("equations/density.py", "leaving + self.loss,", "leaving,", DENSITY),
     ("equations/density.py", "self.outflow[label] -=", "self.outflow[label] +=", DENSITY),
     ("equations/fluxes.py", "self.gain + self.loss * density\n", "self.gain\n", DENSITY),
     ("equations/fluxes.py", "ufl.max_value(ufl.dot(drift, n), 0)", "abs(ufl.dot(drift, n))", DENSITY),
@@ -33,7 +40,6 @@ MUTATIONS = [
     ("equations/limited_stage.py", "                halo.update(self._shares)\n", "", PARALLEL),
     ("equations/limited_stage.py", "                self._mark()\n", "", FUSED),
     ("equations/limited_stage.py", "loops.first_beyond(reach)", "owned", FUSED),
-    ("schemes/fitting.c", "sum += outgoing[k] - extra[k]", "sum += outgoing[k]", DENSITY),
     ("equations/implicit_limiter.py", "_MOST_RINGS = 8", "_MOST_RINGS = 0", DENSITY),
     ("equations/value.py", "gain = self.running_cost", "gain = self._zeros", VALUE),
     ("stepping/explicit.py", "(1 / 4, 1 / 2)", "(1 / 4, 1)", DENSITY),
@@ -43,11 +49,49 @@ MUTATIONS = [
     ("stepping/implicit_value.py", "time + SDIRK_DIAGONAL * dt", "time + dt", VALUE),
     ("stepping/controller.py", "step(starts, time + done * dt,", "step(starts, time,", "stepping/test_controller.py"),
     ("stepping/controller.py", "self._restore(first, time)", "self._restore(starts, time)", "stepping/test_controller.py"),
-    ("schemes/edge_viscosity.py", "own = np.minimum(rates.incoming", "own = 0.99 * np.minimum(rates.incoming", "test_generator.py"),
     ("discrete/graph.py", "self.passes.add_at(len(arrived), 1, self._delivered_edges, arrived, sums)", "pass", PARALLEL),
     ("crowds/speed_law.c", "least(flux, flux_at(table, downstream))", "most(flux, flux_at(table, downstream))", "crowds"),
     ("eikonal/hopf_lax.h", "(slowness[start] + slowness[end]) / 2", "slowness[start]", "eikonal"),
     ("games/timeline.py", "self.dt / 2 if order == 2", "0 if order == 2", "games/test_games.py"),
+    # The chain: the form's side, and then the loops'.
+    ("schemes/edge_viscosity.py", "problem.hamiltonian(ufl.grad(problem.u))", "problem.hamiltonian(1.001 * ufl.grad(problem.u))", CHAIN),
+    ("schemes/fitting.c", "size / expm1(size) : 1;\n            numbers", "exp(-size / 2) : 1;\n            numbers", CHAIN),
+    ("schemes/fitting.c", "(sample ? *sample++ : 0), size", "0, size", "discrete/test_geometry.py"),
+    ("schemes/fitting.c", "steps / balanced[i]", "steps / balanced[i] / 2", CHAIN),
+    ("schemes/fitting.c", "sum += outgoing[k] - least_rate", "sum += outgoing[k]", CHAIN),
+    ("schemes/fitting.c", "fabs(noise / both) : 1;", "0 : 0;", AGREEMENT),
+    ("schemes/fitting.py", "SLIGHT = 0.25", "SLIGHT = -1", CHAIN),
+    ("equations/stage.c", "amounts += PAIR_AT(s.coupling + k)", "amounts += 1.001 * PAIR_AT(s.coupling + k)", CHAIN),
+    ("discrete/rates.py", "np.minimum(self.incoming, self.outgoing)", "0.99 * np.minimum(self.incoming, self.outgoing)", CHAIN),
+    ("schemes/sliding.c", "= share * most(dot(units[m], pull), 0)", "= 0.8 * share * most(dot(units[m], pull), 0)", SLIDING),
+    ("schemes/sliding.c", "normal[x] + skews[a * axes + x]", "normal[x]", SLIDING),
+    ("schemes/sliding.py", "ramp(steps / self._formed)", "1", "models/test_forward_forward.py"),
+    ("games/run.py", "game.system.is_guided = True", "pass", AGREEMENT),
+    # Questions, the error control and Newton's method.
+    ("questions/exits.py", "right + from_exits", "right", "questions/test_questions.py"),
+    ("questions/stationary.py", "rates = chain.follow(density)", "rates = guiding", "questions"),
+    ("questions/barriers.py", "np.log(largest(comm, stay) / lowest)", "1", "questions/test_barriers.py"),
+    ("questions/spectrum.py", "while newest >= least and", "while not basis and", "questions/test_copies.py"),
+    ("stepping/error_control.py", "if excess > 1 and not is_excused:", "if False:", CONTROL),
+    ("stepping/error_control.py", "_BUDGET = 0.3", "_BUDGET = 30", CONTROL),
+    ("stepping/explicit.py", "second and second * (6", "0 * second and second * (6", CONTROL),
+    ("stepping/newton.py", "if snes.getConvergedReason() < 0:", "if False:", "games/test_games.py"),
+    # A crowd's transport and Godunov's scheme: the loops, and then their forms.
+    ("crowds/transport.c", "midpoint(b, -dot(b + SLOPE, half), -rise)", "midpoint(b, 0, -rise)", CROWD),
+    ("crowds/transport.c", "scale * (slopes[a] - slopes[b])", "1.001 * scale * (slopes[a] - slopes[b])", CROWD),
+    ("crowds/demand_supply.py", "problem.hamiltonian(ufl.grad(problem.u))", "problem.hamiltonian(ufl.grad(problem.u)) + problem.u.dx(0) / 1000", CROWD),
+    ("schemes/godunov/slopes.c", "(here * there + slight) / size", "(here * there) / size", GODUNOV),
+    ("schemes/godunov/value_operator.c", "most(limited[i], rest[i]) + lower[i]", "INFINITY", GODUNOV),
+    ("schemes/godunov/vertices.c", "(low > turn ? turn : low)", "low", GODUNOV),
+    ("schemes/godunov/bends.c", "mean * (b - 2 * share * a)", "mean * b", GODUNOV),
+    ("schemes/godunov/transpose.py", "of_rises += of_extremes", "of_rises += 0", GODUNOV),
+    ("schemes/godunov/value_operator.py", "self.problem.hamiltonian(ufl.grad(self.u))", "self.problem.hamiltonian(1.001 * ufl.grad(self.u))", GODUNOV),
+    # Gradients.
+    ("gradients/value.py", "return weight * paths\n", "return paths\n", GRADIENTS),
+    ("gradients/value.py", "np.where(stops & ~dirichlet, cotangent, 0)", "0 * cotangent", GRADIENTS),
+    ("gradients/density.c", "density[columns[k]] * rise", "density[i] * rise", GRADIENTS),
+    ("schemes/fitting.c", "stiffness[p] * slope * cotangent[p]", "stiffness[p] / 2 * cotangent[p]", GRADIENTS),
+    ("schemes/edge_transpose.py", "of_steps * (1 + steps)", "0 * of_steps", GRADIENTS),
 ]  # fmt: skip
 
 

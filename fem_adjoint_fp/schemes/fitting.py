@@ -82,8 +82,10 @@ class Fitting:
         squares = self.weights * self.peclets**2
         self.squares = graph.row_sums(squares)
         self.blur = graph.row_sums(squares * self.peclets**2)
+        # Rates that need not follow the density can be kept. A game's change in each step anyway.
+        slight = 0 if problem.is_game else RESOLVED
         with np.errstate(all="ignore"):
-            self.resolved = np.fmin(RESOLVED**2 * self.squares / self.blur, 1)
+            self.resolved = np.fmin(slight**2 * self.squares / self.blur, 1)
         self.is_torn = anywhere(graph.comm, self.resolved < 1)
 
     @cached_property
