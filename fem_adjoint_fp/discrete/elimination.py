@@ -19,8 +19,8 @@ from .parallel import anywhere
 from .rates import Rates
 
 _MOST_JUMPS = 1e9  # before a pin or an exit: it leaves six digits
-_SEARCH_JUMPS = 1e13
-_MOST_PINS = 2000
+_SEARCH_JUMPS = 1e13  # after which the search for wells kills an agent, so that it has a solution
+_MOST_PINS = 2000  # Their chain is dense, and every rank eliminates it.
 
 
 class Loop(NamedTuple):

@@ -14,6 +14,7 @@ from .cells import cell_corners
 from .parallel import largest, total
 from .sampling import Probe, composite_rule, inside_cells, is_polynomial, may_jump
 
+# Enough to see a layer of a twentieth of a triangle, and few enough for a fraction of a second.
 _POINTS_IN_A_CELL, _POINTS_IN_ALL = 256, 4e6
 _STRAY = 1.25  # the factor by which a value inside a cell may leave the range of its corners
 # Shares of the coefficient's integral. Along a curved border the errors of the cells cancel.

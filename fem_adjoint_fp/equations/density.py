@@ -30,7 +30,7 @@ from .limited_stage import LimitedStage
 from .signals import Signal, signals_of
 
 ROUND_OFF = 1e-14
-_RESOLVED_GROWTH = 0.08
+_RESOLVED_GROWTH = 0.08  # e-folds in a step, which keeps the error of a rate of growth near 0.1%
 _UNDERFLOW = float(np.finfo(float).tiny) / ROUND_OFF
 
 
@@ -208,6 +208,7 @@ class DensityEquation:
             raise NegativeDensity(lowest)
         if lowest < 0:
             density[np.abs(density) < _UNDERFLOW] = 0
+        # The bound comes from the free space, a difference, which loses a digit.
         if self.max_density is not None and highest > self.max_density * (1 + 10 * tolerance):
             raise StepError(
                 f"the density would reach {highest:.6g}, above max_density = {self.max_density:g}: "
@@ -255,6 +256,7 @@ class DensityEquation:
             step = operator.shortest_time(operator.resolving_rates(), self.dirichlet)
         else:
             step = self.stable_step()
+        # Such a part of an e-fold misses a rate by 1% at order 1, and by 0.1% at order 2.
         return min(step, 0.02 * self.order**2 * operator.shortest_time(np.abs(self._growth())))
 
     def growth_step(self, horizon: float) -> float:

@@ -102,6 +102,7 @@ class FluxCorrection:
         """
         if self._stable is None or self._stable[0] != dt:
             if dt * self._fastest_diffusion > 2 / 3:
+                # So that dt · diffusion · (1 + 0.8 kept) stays a little below that.
                 kept = np.clip((1.2 / np.maximum(dt * self.diffusion, 0.5) - 1) / 0.8, 0, 1)
                 coupling = coupling * self._graph.least_of_ends(kept)
             self._stable = dt, coupling

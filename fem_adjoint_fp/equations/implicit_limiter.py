@@ -10,7 +10,10 @@ from ..discrete.parallel import anywhere, largest, smallest
 from .density import DensityEquation
 from .flux_correction import Bounds, neighbour_bounds
 
-_HOPEFUL_PASSES = 60
+_HOPEFUL_PASSES = (
+    60  # Then a vertex stops counting on its neighbours, so that the passes end.
+)
+_MOST_GROWTH = 100  # e-folds: a bound that wide never acts, and a wider one could overflow
 # A step whose domain of dependence is wider than this many cells damps short waves by itself.
 _MOST_RINGS = 8
 _RADIUS_MARGIN = 1.07  # so that a step of exactly one cell is no borderline case
@@ -27,7 +30,7 @@ def dependence_bounds(
         gain[flux.vertices] += (
             dt * flux.inflow(np.maximum(start, end)) / equation.mass[flux.vertices]
         )
-    growth = np.minimum(dt * equation.chain.growth, 100)
+    growth = np.minimum(dt * equation.chain.growth, _MOST_GROWTH)
     grown = start if equation.chain.has_waves else start * np.exp(growth)
     values = [start, end, grown + gain]
     near = Bounds(np.min(values, axis=0), np.max(values, axis=0))
@@ -44,7 +47,7 @@ def dependence_bounds(
 def keeps_range(equation: DensityEquation, start: np.ndarray, end: np.ndarray, dt: float) -> bool:
     """Whether `end` is within the range that the exact flow of the monotone scheme keeps."""
     gain = dt * equation.fluxes.gain() / equation.mass
-    growth = np.minimum(dt * equation.chain.growth, 100)
+    growth = np.minimum(dt * equation.chain.growth, _MOST_GROWTH)
     bounds = _global_bounds(equation, start, start, gain, growth)
     return not anywhere(equation.comm, ~((bounds.lower <= end) & (end <= bounds.upper)))
 

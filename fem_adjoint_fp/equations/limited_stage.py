@@ -25,6 +25,7 @@ class LimitedStage:
         self._shares, self._later = np.ones((seen, 2)), np.zeros((seen, 2))
         # Firedrake numbers the vertices near another rank last, far from their neighbours.
         loops.reaches(reaches := np.empty(owned, dtype=np.int32))
+        # They are under a tenth of all, and are left to a second pass.
         reach = int(reaches[reaches <= 2 * np.quantile(reaches, 0.9)].max()) if owned else 0
         self._record = stage = loops.record(
             "Stage",

@@ -121,7 +121,7 @@ class GameSystem:
             self.rates = self.rates.plus(self.extra_viscosity * self._diffusion)
 
     def freeze(self) -> bool:
-        """Let the visited state guide the chain at its time. Returns whether that changes a rate."""
+        """Let the visited state guide the chain at its time. Returns if that changes a rate."""
         base, operator = self._base(), self._operator
         with operator.in_full():
             chain = self._limited()

@@ -17,7 +17,7 @@ from ..equations.fluxes import Reentry
 from ..errors import ConvergenceError
 from .boundary import BoundaryValues
 
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 200  # A map that contracts by a tenth gains nine digits in these.
 
 
 class DensityTranspose:
@@ -104,7 +104,7 @@ def digits(rates: Rates, stay: np.ndarray, worth: np.ndarray) -> np.ndarray:
 
 def require_digits(sizes: np.ndarray) -> None:
     """In a deep well the differences are lost to rounding. `sizes` are those of `digits`."""
-    if sizes[1] > 0.1 * sizes[0] > 0:
+    if sizes[1] > 0.1 * sizes[0] > 0:  # not even one digit is left
         raise FloatingPointError(
             "the barrier is too high for a gradient, which rounding would spoil; take finite "
             "differences, or raise the viscosity"

@@ -14,6 +14,7 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
 from ..generator import Generator
 from ..schemes import Problem
+from ..stepping.error_control import TOLERANCE
 from ..stepping.explicit import BY_ORDER, ControlledRungeKutta
 from ..stepping.implicit_density import ImplicitDensity
 from .arguments import (
@@ -71,7 +72,7 @@ class FokkerPlanck(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
     ) -> None:
         require_generator(generator)
         if isinstance(u, list | tuple | Condition):

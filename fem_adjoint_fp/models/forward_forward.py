@@ -22,6 +22,7 @@ from ..equations.value import ValueEquation
 from ..errors import NotContracting, StepTooLarge
 from ..generator import Generator
 from ..schemes.operator import Operator
+from ..stepping.error_control import TOLERANCE
 from ..stepping.explicit import SSP_RK3, ControlledRungeKutta
 from ..stepping.implicit_density import ImplicitDensity
 from ..stepping.implicit_value import ImplicitValue
@@ -90,7 +91,7 @@ class ForwardForwardMFG(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
     ) -> None:
         require_generator(generator)
         require_value_function(u)

@@ -13,6 +13,7 @@ from ..equations.conditions import BoundaryConditions
 from ..equations.costs import Cost, Obstacle
 from ..equations.value import ValueEquation
 from ..generator import Generator
+from ..stepping.error_control import TOLERANCE
 from ..stepping.explicit import BY_ORDER, ControlledRungeKutta
 from ..stepping.implicit_value import ImplicitValue
 from .arguments import (
@@ -101,7 +102,7 @@ class HamiltonJacobi(Model):
         options_prefix: str | None = None,
         discount: Data = 0,
         obstacle: Data | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
     ) -> None:
         require_generator(generator)
         self.generator, self.u = generator, u

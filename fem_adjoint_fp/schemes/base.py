@@ -190,7 +190,7 @@ class Discretization:
         return np.zeros_like(values)
 
     def restoring(self, density: np.ndarray | None, is_backward: bool = False) -> np.ndarray | None:
-        """The shares of `restored`, for a `density` that may guide a question that `is_backward`."""
+        """The shares of `restored`, for the `density` of an equation, also if it `is_backward`."""
         return None
 
     def restored(self, rates: Rates, shares: np.ndarray | None) -> Rates:

@@ -129,8 +129,8 @@ class Chain:
         """0 beside a jump in ρ, where central fluxes would break the entropy condition."""
         graph, edges = self._graph, self._operator.edges
         rises = edges.consistent_mass * (graph.at_end(density) - graph.at_start(density))
-        # Rises below O(h) are those of a smooth extremum, or of round-off on a plateau.
         lowest, highest = smallest(graph.comm, density), largest(graph.comm, density)
+        # Rises below O(h) are those of a smooth extremum, or of ripples on a plateau.
         slight = (highest - lowest) * edges.relative_size / 2 + 1e-4 * highest
         floor = slight * edges.mass + np.finfo(float).tiny
         lopsided = np.abs(graph.row_sums(rises)) / (graph.row_sums(np.abs(rises)) + floor)

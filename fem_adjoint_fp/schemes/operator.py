@@ -20,7 +20,7 @@ from ..viscosity import Viscosity
 from .base import Discretization, ValueOperator
 
 _ROUNDING = 1e-15
-_LEAST_SHARE = 0.05
+_LEAST_SHARE = 0.05  # of the added jumps, which keeps a preconditioner's diagonal from vanishing
 
 
 class Operator:
@@ -160,6 +160,7 @@ class Operator:
     def resolving_rates(self) -> np.ndarray:
         """Those of a step for implicit methods: O(h), with the drift crossing about one cell."""
         cells_across = 1 / self.edges.relative_size
+        # Under noise alone: about as many steps for crossing the domain as it has cells across.
         return np.maximum(self.drift_rates(), self.rates.leaving / max(cells_across / 8, 1))
 
     def frozen_form(self, for_derivative: bool = False) -> ufl.form.BaseForm:

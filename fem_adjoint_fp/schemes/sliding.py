@@ -37,7 +37,7 @@ def _spread(graph: Graph, values: np.ndarray) -> np.ndarray:
 def _near_normals(edges: Edges, is_piled: np.ndarray) -> np.ndarray:
     """The wall's normal at each of its vertices, and beside a pile on it the mean of the pile's."""
     graph, normals = edges.graph, edges.wall_normals
-    is_wall = normals.any(axis=1)
+    is_wall = np.linalg.norm(normals, axis=1) > 0
     sums = [graph.row_sums(graph.at_end(is_piled * part)) for part in normals.T]
     counts = np.maximum(graph.row_sums(graph.at_end(1.0 * is_piled * is_wall)), 1)
     return np.where(is_wall[:, None], normals, np.transpose(sums / counts))
@@ -123,7 +123,7 @@ class Sliding:
         return np.column_stack([shares, self._normals + self._gentle * slopes])
 
     def along_walls(self) -> np.ndarray:
-        """The `shares` for a value function, which has no density to tell where else agents slide."""
+        """The `shares` for a value function, which has no density to show any other slide."""
         return np.column_stack([self._most * self._normals.any(axis=1), self._normals])
 
     def upwind(

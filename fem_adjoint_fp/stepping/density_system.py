@@ -23,7 +23,7 @@ class DensitySystem:
         self.elimination = Elimination(equation.operator.edges, options)
         self._factorized: tuple[Rates | None, int, float] = None, -1, 0.0
         ksp = self.elimination.solver.ksp
-        # A looser solve is refined.
+        # A residual may grow a thousandfold into an error. A looser solve is refined.
         self.tolerance = (
             1e-13 if ksp.getType() == "preonly" else np.clip(1e3 * ksp.rtol, 1e-13, 1e-9)
         )

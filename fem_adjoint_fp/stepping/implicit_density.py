@@ -23,8 +23,8 @@ SDIRK_DIAGONAL = 1 - 1 / np.sqrt(2)
 # Its error is 0.04 z³ y, which is 0.47 γ² z³ y. A little more covers the larger z.
 _ERROR_CONSTANT = 0.6
 _PICARD_TOLERANCE = 1e-10
-_MAX_PICARD_ITERATIONS = 60
-_FADING_SOLVES = 6
+_MAX_PICARD_ITERATIONS = 60  # An iteration that gains a third each time is done by then.
+_FADING_SOLVES = 6  # Together they damp as a step or two would.
 
 
 class ImplicitDensity(Integrator):
@@ -202,6 +202,7 @@ class ImplicitDensity(Integrator):
             second, accurate_mean = self._sdirk(start, density, given, dt)
             stock = np.maximum(density, 0) + 1e-16 * largest(equation.comm, density)
             with np.errstate(all="ignore"):
+                # A twentieth of the stock stays, so that the solves' errors leave it positive.
                 shares = np.where(second < density, 0.95 * stock / (density - second), 1)
             share = min(smallest(equation.comm, shares), 1)
             moved += share * (dt * equation.chain.high.fluxes(accurate_mean) - moved)
