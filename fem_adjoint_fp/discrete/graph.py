@@ -137,10 +137,6 @@ class Graph:
         """Σ_j v_ij v_ijᵀ at each vertex."""
         return self.row_sums(vectors[:, :, None] * vectors[:, None])
 
-    def with_neighbours(self, vertex_values: np.ndarray) -> np.ndarray:
-        """Each vertex's value plus those of its neighbours."""
-        return vertex_values + self.row_sums(self.at_end(vertex_values))
-
     def net(self, fluxes: np.ndarray) -> np.ndarray:
         """Row sums that lose no mass to rounding, though far more passes through than stays."""
         return self.by_rows("exact_row_sums", fluxes)
