@@ -28,6 +28,7 @@ from .models.hamilton_jacobi import HamiltonJacobi as HamiltonJacobi
 from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
 from .point import point_mass as point_mass
+from .refinement.rounds import refine as refine
 from .questions.current import current as current
 from .questions.exits import exit_probability as exit_probability
 from .questions.exits import exit_time as exit_time

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ class FileMesh:
     periodic_pairs: np.ndarray  # Rows of two indices that are the same point.
     curved: bool = False
     has_surfaces: bool = False  # Whether the geometry has any, meshed or not.
+    script: Any = None  # The `Script` that made it.
 
 
 @dataclass
@@ -37,6 +39,7 @@ class SimplexMesh:
     facet_groups: dict[int, np.ndarray]  # id -> rows of point indices
     cell_groups: dict[int, np.ndarray]  # id -> cell indices
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    script: Any = None
 
     @property
     def dimension(self) -> int:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from .arrays import FileMesh
-from .gmsh_process import GmshError, mesh_with_gmsh
+from .gmsh_process import GmshError, Script, mesh_with_gmsh
 from .limits import check_vertex_count
 from .text import decode
 
@@ -38,6 +38,7 @@ def mesh_geo(
         raise ValueError(f"Gmsh cannot mesh the script ({error}); correct it in Gmsh.") from None
     if not mesh.curved:  # Otherwise most points are not vertices.
         check_vertex_count(len(mesh.points), max_vertices)
+    mesh.script = Script(script.absolute() if isinstance(script, Path) else script)
     return mesh
 
 

@@ -9,6 +9,9 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +41,34 @@ def mesh_with_gmsh(
     return _run(source, job, np.empty((0, 2), dtype=np.int64))
 
 
+@dataclass
+class Script:
+    """A script as Gmsh was given it, whose unit is so many `metres`."""
+
+    source: str | Path
+    metres: float = 1.0
+
+    def middles(self, starts: np.ndarray, ends: np.ndarray, near: float) -> np.ndarray:
+        """On the curve or surface that is `near` to both ends of each edge, or else NaN."""
+        edges = np.zeros((2, len(starts), 3))
+        edges[..., : starts.shape[1]] = np.divide([starts, ends], self.metres)
+        job = {"is_script": True, "edges": edges.tolist(), "near": near / self.metres}
+        source = self.source if isinstance(self.source, Path) else self.source.encode()
+        with _finished(source, job) as (report, _):
+            return self.metres * np.reshape(report["middles"], (-1, 3))[:, : starts.shape[1]]
+
+
 def _run(source: bytes | Path, job: dict[str, Any], extra_pairs: np.ndarray) -> FileMesh:
+    with _finished(source, job) as (report, folder):
+        if "too_many_vertices" in report:
+            check_vertex_count(report["too_many_vertices"], job["max_vertices"])
+        with np.load(folder / "mesh.npz") as arrays:
+            return _file_mesh(report, arrays, extra_pairs)
+
+
+@contextmanager
+def _finished(source: bytes | Path, job: dict[str, Any]) -> Iterator[tuple[dict[str, Any], Path]]:
+    """The worker's report, and the folder in which it has left its files."""
     with tempfile.TemporaryDirectory(prefix="fem-adjoint-fp-") as name:
         folder = Path(name)
         if isinstance(source, Path):
@@ -62,10 +92,7 @@ def _run(source: bytes | Path, job: dict[str, Any], extra_pairs: np.ndarray) -> 
         report = json.loads((folder / "report.json").read_text())
         if "error" in report:
             raise GmshError(" ".join(report["error"].replace(f"'{path}', ", "").split()))
-        if "too_many_vertices" in report:
-            check_vertex_count(report["too_many_vertices"], job["max_vertices"])
-        with np.load(folder / "mesh.npz") as arrays:
-            return _file_mesh(report, arrays, extra_pairs)
+        yield report, folder
 
 
 def _file_mesh(report: dict[str, Any], arrays: Any, extra_pairs: np.ndarray) -> FileMesh:

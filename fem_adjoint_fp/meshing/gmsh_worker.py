@@ -6,6 +6,7 @@ It imports nothing from this package, so that it starts without loading Firedrak
 import json
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -43,6 +44,8 @@ def run_script(job: dict[str, Any], folder: Path) -> dict[str, Any]:
     if gmsh.model.occ.getEntities():
         gmsh.model.occ.synchronize()
     gmsh.model.geo.synchronize()
+    if "edges" in job:
+        return {"middles": true_middles(np.reshape(job["edges"], (2, -1, 3)), job["near"]).tolist()}
     dimension = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
     if job["mesh_size"] is not None:
         gmsh.option.setNumber("Mesh.MeshSizeMin", job["mesh_size"])
@@ -63,6 +66,40 @@ def run_script(job: dict[str, Any], folder: Path) -> dict[str, Any]:
         "Mesh.SaveAll"
     )
     return export(folder, grouped_only=bool(grouped_only), is_generated=True)
+
+
+def true_middles(ends: np.ndarray, near: float) -> np.ndarray:
+    """For each edge, on a curve that holds both its `ends`, or else on such a surface."""
+    chords, lengths = ends.mean(axis=0), np.linalg.norm(ends[1] - ends[0], axis=1)
+    middles = np.full_like(chords, np.nan)
+    for dim in (1, 2):
+        # A chord that bulges by a quarter of its length spans over 100°, and is another's edge.
+        is_open, least = np.isnan(middles[:, 0]), lengths / 4
+        for entity in gmsh.model.getEntities(dim):
+            low, high = np.reshape(gmsh.model.getBoundingBox(*entity), (2, 3))
+            margin = lengths[:, None] + (high - low).max() / 10  # Gmsh only samples some shapes.
+            rows = np.flatnonzero(
+                is_open & (np.abs(chords - chords.clip(low, high)) < margin).all(1)
+            )
+            for points in ends:
+                rows = rows[
+                    np.linalg.norm(closest(entity, points[rows]) - points[rows], axis=1) < near
+                ]
+            found = closest(entity, chords[rows])
+            bulges = np.linalg.norm(found - chords[rows], axis=1)
+            found[bulges < near] = chords[rows][bulges < near]  # A straight edge stays exactly so.
+            is_better = bulges < least[rows]
+            middles[rows[is_better]], least[rows[is_better]] = found[is_better], bulges[is_better]
+    return middles
+
+
+def closest(entity: tuple[int, int], points: np.ndarray) -> np.ndarray:
+    """NaN where Gmsh finds none, as for a point beyond the end of a curve."""
+    found = np.full_like(points, np.nan)
+    for row, point in enumerate(points):
+        with suppress(Exception):  # Gmsh raises nothing more specific.
+            found[row] = gmsh.model.getClosestPoint(*entity, point)[0]
+    return found
 
 
 def count_cells(dimension: int) -> int:

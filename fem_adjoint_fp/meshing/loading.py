@@ -84,6 +84,8 @@ def load_mesh(
         for name in {door.name for door in doors} & set(mesh.names.values()):
             raise ValueError(f"a group is already named {name!r}; give the exit another name.")
         mesh.points *= metres
+        if mesh.script is not None:
+            mesh.script.metres = metres
         for door in doors:
             add_exit(mesh, Exit(door.name, metres * door.ends))
         return mesh

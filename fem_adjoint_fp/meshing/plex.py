@@ -8,7 +8,10 @@ from mpi4py import MPI
 from ..discrete.internals import plex_of_cells
 from ..discrete.space import require_real_doubles
 from .arrays import SimplexMesh
+from .gmsh_process import Script
 from .names import CELL_LABEL, FACET_LABEL, PhysicalNames, set_physical_names
+
+_SCRIPT = "fem_adjoint_fp_script"
 
 
 def to_firedrake(source: SimplexMesh | None, comm: MPI.Comm) -> MeshGeometry:
@@ -30,7 +33,13 @@ def to_firedrake(source: SimplexMesh | None, comm: MPI.Comm) -> MeshGeometry:
         _set_cell_coordinates(plex, source)
     mesh = Mesh(plex, comm=comm)
     set_physical_names(mesh, names)
+    mesh.topology_dm.setAttr(_SCRIPT, source and source.script)
     return mesh
+
+
+def script_of(mesh: MeshGeometry) -> Script | None:
+    """On rank 0, the Gmsh script from which the mesh was generated."""
+    return mesh.topology_dm.getAttr(_SCRIPT)
 
 
 def _names(source: SimplexMesh) -> PhysicalNames:

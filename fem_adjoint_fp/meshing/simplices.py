@@ -46,6 +46,7 @@ def to_simplices(source: FileMesh) -> SimplexMesh:
         facet_groups={group: renumbered[rows] for group, rows in facet_groups.items()},
         cell_groups=cell_groups,
         names=source.names,
+        script=source.script,
     )
     if mesh.is_periodic:
         _check_seams(mesh)

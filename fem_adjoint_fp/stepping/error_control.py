@@ -1,6 +1,9 @@
 """Choosing steps so that their estimated errors add up to the tolerance."""
 
 from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from math import log
 from typing import Any
@@ -28,6 +31,18 @@ _TRANSIENT = 1e-4  # of the time to the next sample: a first step this short beg
 _FAINT = 1e-3  # A field this small beside what it is about to be counts as nothing yet.
 _DEPTH = 1e-12  # of its peak, down to which a field that decays is followed in relative terms
 
+_SCALE = ContextVar("the share of its tolerance that a new model takes", default=1.0)
+
+
+@contextmanager
+def finer_steps(scale: float) -> Iterator[None]:
+    """Models that are built meanwhile have their tolerance multiplied by `scale`."""
+    token = _SCALE.set(scale * _SCALE.get())
+    try:
+        yield
+    finally:
+        _SCALE.reset(token)
+
 
 class Inaccurate(StepError):
     """A step must be `cut` by this factor."""
@@ -45,7 +60,7 @@ class ErrorControl:
 
     def __init__(self, integrator: Integrator, tolerance: float) -> None:
         self._integrator, self._equations = integrator, integrator.equations
-        self._tolerance = tolerance
+        self._tolerance = tolerance * _SCALE.get()
         self.restore(None)
 
     def stored(self) -> dict[str, Any]:
