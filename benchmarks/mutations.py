@@ -70,7 +70,7 @@ MUTATIONS = [
     # Questions, the error control and Newton's method.
     ("questions/exits.py", "right + from_exits", "right", "questions/test_questions.py"),
     ("questions/stationary.py", "rates = chain.follow(density)", "rates = guiding", "questions"),
-    ("questions/barriers.py", "np.log(largest(comm, stay) / lowest)", "1", "questions/test_barriers.py"),
+    ("questions/coarseness.py", "-rates.fluxes(density) - np", "0 * np", "questions/test_barriers.py"),
     ("questions/spectrum.py", "while newest >= least and", "while not basis and", "questions/test_copies.py"),
     ("stepping/error_control.py", "if excess > 1 and not is_excused:", "if False:", CONTROL),
     ("stepping/error_control.py", "_BUDGET = 0.3", "_BUDGET = 30", CONTROL),

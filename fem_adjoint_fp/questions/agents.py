@@ -13,7 +13,6 @@ from ..discrete.elimination import Elimination
 from ..discrete.linear import SolverOptions
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
-from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
 from ..discrete.sensitivity import Sensitivity
 from ..equations.conditions import BoundaryConditions
 from ..equations.density import DensityEquation
@@ -100,7 +99,7 @@ class Agents:
         monotone part grows in each round.
         """
         graph, is_marked, rounds, used = self.graph, np.zeros_like(self.mass), 0, rates
-        solution = unlimited = solve(rates)
+        solution = solve(rates)
         while self.order == 2:
             broken = is_broken(solution)
             if not anywhere(self.comm, broken & (is_marked == 0)):
@@ -110,13 +109,6 @@ class Agents:
                 is_marked = np.maximum(is_marked, graph.row_maxima(graph.at_end(is_marked)))
             used = self.equation.chain.monotone_at(is_marked)
             solution = solve(used)
-        change, size = (self.equation.size(part) for part in (solution - unlimited, solution))
-        if not (change <= NOTICEABLE * size or self.is_noiseless):
-            warn_of_accuracy(
-                "the mesh does not resolve the answer: it had to be blurred to keep its bounds, "
-                "and over a barrier it may be off by a factor; refine the mesh, and see whether "
-                "the result changes"
-            )
         return solution, used
 
     def pull_rates(

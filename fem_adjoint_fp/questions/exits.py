@@ -21,7 +21,7 @@ from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, require_digits
 from ..models.arguments import one_of
 from .agents import Agents
-from .barriers import warn_of_barriers
+from .coarseness import warn_if_coarse
 
 _SLACK = 1e-3  # Smaller ripples do less harm than the monotone rates would.
 
@@ -140,9 +140,7 @@ class _Time(_Expectation):
         self._ways = ways = _WaysOut(agents)
         self._has_gradient = True
         if not anywhere(agents.comm, ways.is_lost):
-            time = ways.solve(mass, 0 * mass)
-            warn_of_barriers(agents, agents.elimination.forward(mass), time)
-            return time
+            return ways.solve(mass, 0 * mass)
         if agents.is_noiseless:
             # The scheme's own diffusion leads a few astray from everywhere. Count those who arrive.
             self._has_gradient = False
@@ -227,9 +225,12 @@ class _WaysOut:
         if chain.is_torn:
             values = solve(guiding := agents.guiding_rates())
             self.guide = agents.elimination.forward(agents.mass)
-            if (rates := chain.follow(self.guide, values)) is guiding:
-                return np.clip(values, 0, highest)
-        return np.clip(agents.limited(solve, rates, is_broken)[0], 0, highest)
+            rates = chain.follow(self.guide, values)
+        if not (chain.is_torn and rates is guiding):
+            values, rates = agents.limited(solve, rates, is_broken)
+        if is_checked:
+            warn_if_coarse(agents, rates)
+        return np.clip(values, 0, highest)
 
     def _set(self, rates: Rates) -> None:
         agents, fixed = self._agents, self.is_exit | self.is_lost

@@ -16,7 +16,7 @@ from ..generator import Generator
 from ..gradients.arguments import undifferentiated
 from ..models.arguments import require_count
 from .agents import Agents
-from .barriers import warn_of_barriers
+from .coarseness import warn_if_coarse
 
 _BAND = 1e6  # A shift shows the rates up to this many times itself. Faster ones drown in rounding.
 _LEAST_TURNING = 30  # modes to look at for a drift that turns, as the slowest may oscillate fast
@@ -112,13 +112,13 @@ class _Modes:
         if not self._fastest > 0:
             raise ValueError("nobody moves, so every rate is 0; give a drift or a viscosity")
         # No rate but 0 is much below the inverse of the longest time to an exit or a floor.
-        self._slowest = 1 / largest(comm, wait := np.abs(elimination.backward(mass)))
+        self._slowest = 1 / largest(comm, np.abs(elimination.backward(mass)))
         stay = (
             elimination.forward(0 * mass, closed=1)
             if elimination.closed
             else elimination.forward(mass)
         )
-        warn_of_barriers(agents, stay, wait)
+        warn_if_coarse(agents, rates)
         gross = total(comm, np.abs(rates.outgoing) * agents.graph.at_start(np.abs(stay)))
         net = total(comm, np.abs(rates.fluxes(stay)))
         self.may_turn = bool(self._exits[2]) or net > _SAME * gross

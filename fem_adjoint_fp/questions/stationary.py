@@ -19,7 +19,7 @@ from ..generator import Generator
 from ..gradients.answers import Question, answer
 from ..gradients.density import DensityTranspose, digits, fixed_point, require_digits
 from .agents import Agents
-from .barriers import warn_of_barriers
+from .coarseness import warn_if_coarse
 
 _MOST_ITERATIONS = 200  # of Newton's method for a source, which halves a far start in each
 _SETTLED = 1e-10
@@ -83,8 +83,7 @@ class _Stationary(Question):
             changes.append(largest(comm, np.abs(density - self.field.dat.data_ro)))
             self.field.dat.data_wo[:] = density
             if not equation.is_nonlinear or changes[-1] <= _SETTLED * largest(comm, density):
-                if agents.elimination.wells > agents.elimination.closed or equation.chain.is_torn:
-                    warn_of_barriers(agents, density, agents.elimination.backward(agents.mass))
+                warn_if_coarse(agents, self._rates, density)
                 return density
         raise ConvergenceError(
             "the source depends on rho, and the iteration for it did not settle: its last changes "

@@ -134,12 +134,6 @@ class Operator:
         """The lumped mass times the cells that the drift crosses in unit time, at each vertex."""
         return self.form_rates.drifting()
 
-    def noise_pace(self) -> float:
-        """About how often noise alone would carry an agent across the domain, in unit time."""
-        edges = self.edges
-        pace = total(edges.comm, self.diffusion_rates()) / total(edges.comm, edges.mass)
-        return pace * edges.relative_size**2
-
     def noise(self) -> np.ndarray:
         """The lumped mass times the size of the viscosity, at each vertex."""
         viscosity = self.problem.viscosity
