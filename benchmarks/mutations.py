@@ -69,7 +69,7 @@ MUTATIONS = [
     ("games/run.py", "game.system.is_guided = True", "pass", AGREEMENT),
     # Questions, the error control and Newton's method.
     ("questions/exits.py", "right + from_exits", "right", "questions/test_questions.py"),
-    ("questions/stationary.py", "rates = chain.follow(density)", "rates = guiding", "questions"),
+    ("questions/stationary.py", "rates, last = chain.follow(density), rates", "last = rates", "questions"),
     ("questions/coarseness.py", "-rates.fluxes(density) - np", "0 * np", "questions/test_barriers.py"),
     ("questions/spectrum.py", "while newest >= least and", "while not basis and", "questions/test_copies.py"),
     ("stepping/error_control.py", "if excess > 1 and not is_excused:", "if False:", CONTROL),

@@ -10,6 +10,8 @@ import numpy as np
 from ..discrete.parallel import total
 from ..discrete.rates import Rates
 from ..discrete.resolution import NOTICEABLE, warn_of_accuracy
+from ..discrete.sampling import varies
+from ..schemes.sliding import steepness
 from .agents import Agents
 
 
@@ -44,10 +46,26 @@ def relative_errors(agents: Agents, rates: Rates, density: np.ndarray | None) ->
         size = total(comm, mass * density * worth)
         mean = size / total(comm, mass * density) if solver.closed else 0
         worth = solver.backward(mass * (worth - mean))
-    here, there = graph.at_start(density), graph.at_end(density)
-    noise = agents.operator.discretization.stiffness.conductance()
+    operator = agents.operator
+    conductance = operator.discretization.stiffness.conductance()
     with np.errstate(all="ignore"):
-        speed = rates.outgoing - rates.incoming - noise * np.log(there / here)
-        own = -rates.fluxes(density) - np.sqrt(here) * np.sqrt(there) * speed
+        own = _own_fluxes(rates, conductance, density, np.ones_like(mass))
+        if varies(operator.problem.viscosity):  # Under Itô's noise it is ερ that is smooth.
+            other = _own_fluxes(rates, conductance, density, operator.noise() / mass)
+            own = np.where(np.abs(other) < np.abs(own), other, own)
         parts = own * (graph.at_end(worth) - graph.at_start(worth)) / (2 * size)
-    return graph.row_sums(np.where(np.isfinite(parts), parts, 0))  # No logarithm leads to an exit.
+    # No exponential fits a pile that is narrower than a cell, or the way to an exit.
+    is_smooth = 1 - steepness(operator.edges, operator.form_rates.piling(agents.equation.loss))
+    return graph.row_sums(np.where(np.isfinite(parts), parts, 0) * graph.least_of_ends(is_smooth))
+
+
+def _own_fluxes(
+    rates: Rates, conductance: np.ndarray, density: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """Out along each edge, beyond the flux of a density that is exponential once it is scaled."""
+    start, end = rates.graph.at_start, rates.graph.at_end
+    here, there = start(scale * density), end(scale * density)
+    outgoing, incoming = rates.outgoing / start(scale), rates.incoming / end(scale)
+    noise = 2 * conductance / (start(scale) + end(scale))
+    speed = outgoing - incoming - noise * np.log(there / here)
+    return outgoing * here - incoming * there - np.sqrt(here) * np.sqrt(there) * speed

@@ -125,9 +125,11 @@ def _steady(agents: Agents) -> tuple[np.ndarray, Rates]:
     def is_broken(density: np.ndarray) -> np.ndarray:
         return ~(density >= -ROUND_OFF * largest(comm, density))
 
-    density = _solve(agents, guiding := agents.guiding_rates())
-    rates = chain.follow(density)
-    if not _have_same_fluxes(rates, guiding, density):
+    density = _solve(agents, rates := agents.guiding_rates())
+    for _ in range(2):  # The first guide is blurred, and the second is of the chain's own order.
+        rates, last = chain.follow(density), rates
+        if _have_same_fluxes(rates, last, density):
+            break
         density, rates = agents.limited(partial(_solve, agents), rates, is_broken)
     if is_negative(lowest := smallest(comm, density), largest(comm, density)):
         agents.operator.require_monotone()

@@ -100,7 +100,8 @@ def _is_time_to_check(history: list[Level], tolerance: float) -> bool:
         return False
     before, last = history[-2:]
     change = np.maximum(abs(last.value - before.value), abs(before.value - history[-3].value))
-    is_near = np.minimum(last.error / 2, change) <= tolerance * np.abs(last.value)
+    # The estimate is twice the error, of which splitting every cell takes away three quarters.
+    is_near = np.minimum(3 / 8 * last.error, change) <= tolerance * np.abs(last.value)
     return bool(is_near.all()) or last.is_uniform and not before.is_uniform
 
 

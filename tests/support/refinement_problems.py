@@ -3,6 +3,8 @@
 The docstring of each says where that answer comes from.
 """
 
+from pathlib import Path
+
 import numpy as np
 from density_problems import box, line, passage_time, right_share, sliding, two_wells
 from firedrake import (
@@ -35,13 +37,7 @@ from scipy.special import i0, i1
 import fem_adjoint_fp as fp
 from fem_adjoint_fp.meshing import mesh_from_geo
 
-WINDOW = """
-Point(1) = {0, 0, 0}; Point(2) = {Cos(0.1), -Sin(0.1), 0}; Point(3) = {Cos(0.1), Sin(0.1), 0};
-Point(4) = {-0.5, Sqrt(0.75), 0}; Point(5) = {-0.5, -Sqrt(0.75), 0};
-Circle(1) = {2, 1, 3}; Circle(2) = {3, 1, 4}; Circle(3) = {4, 1, 5}; Circle(4) = {5, 1, 2};
-Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
-Physical Curve("window") = {1}; Physical Curve("wall") = {2:4}; Physical Surface("disc") = {1};
-"""
+WINDOW = Path(__file__).resolve().parents[2] / "meshes/window.geo"
 
 
 def at(field, *point):
@@ -53,13 +49,13 @@ def rectangle(cells, coarseness, *sides):
 
 
 def narrow_escape(coarseness=1):
-    """The mean time from the centre of a disc to a small window; Singer, Schuss and Holcman's."""
+    """The mean time from the centre of a disc to a small window; a conformal map."""
 
     def solve(mesh):
         time = fp.exit_time(fp.Generator.from_sde(p1(mesh), [0, 0], np.sqrt(2)), "window")
         return at(time, 0, 0), time
 
-    return solve, mesh_from_geo(WINDOW, mesh_size=0.05 * coarseness), 0.25 - np.log(np.sin(0.05))
+    return solve, fp.load_mesh(WINDOW, mesh_size=0.05 * coarseness), 0.25 - np.log(np.sin(0.05))
 
 
 def magnet(coarseness=1, turning=10):
@@ -111,7 +107,7 @@ def two_firms(coarseness=1):
 
 
 def dumbbell(coarseness=1):
-    """The shear stress of a FENE polymer; a spectral method."""
+    """The mean of Q_x Q_y for a FENE polymer in shear; an independent solver's five digits."""
 
     def solve(mesh):
         q = SpatialCoordinate(mesh)
@@ -226,7 +222,6 @@ def rate_of_interest(coarseness=1):
     return solve, line(100 // coarseness, 0, 1).mesh(), moment(0.5) / moment(0)
 
 
-PROBLEMS = [
-    *(narrow_escape, magnet, inertia, maier_stein, two_firms, dumbbell, escape, sheared_well),
-    *(spiral, decay, ball, cone, ergodic_game, rate_of_interest),
-]
+STEADY = [narrow_escape, magnet, inertia, maier_stein, dumbbell, escape, sheared_well]
+STEADY += [ball, rate_of_interest]
+PROBLEMS = [*STEADY, two_firms, spiral, decay, cone, ergodic_game]
