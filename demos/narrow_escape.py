@@ -7,7 +7,7 @@ The mean time has a singularity at each end of the window, so equal cells conver
 from pathlib import Path
 
 import numpy as np
-from firedrake import FunctionSpace, PointEvaluator, VTKFile, sqrt
+from firedrake import CellDiameter, Function, FunctionSpace, PointEvaluator, VTKFile, sqrt
 from matplotlib.figure import Figure
 from support import run_from_command_line
 
@@ -39,17 +39,18 @@ def narrow_escape(tolerance=0.001, mesh_size=0.05, output="output/narrow_escape"
 def draw(path, result):
     (time,) = result.fields
     canvas = fp.Canvas(time.function_space())
-    values = canvas.collect(time)
+    sizes = Function(time.function_space()).interpolate(CellDiameter(result.mesh))
+    values, sizes = canvas.collect(time), canvas.collect(sizes)
     if not canvas.is_drawing:
         return
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    whole, window, history = figure.subplots(1, 3)
+    whole, cells, history = figure.subplots(1, 3)
     figure.colorbar(canvas.draw(whole, values))
     whole.set(title="mean time to the window")
-    canvas.draw(window, values).set(edgecolor="white", linewidth=0.2)
-    window.set(title="the window's upper end", xlim=(0.95, 1.01), ylim=(0.07, 0.13))
+    figure.colorbar(canvas.draw(cells, np.log10(sizes), cmap="magma"))
+    cells.set(title="log₁₀ of the cells' size")
     result.plot(history).axhline(EXACT, color="black", linewidth=0.8)
-    history.set(title="from the centre, and the exact time")
+    history.set(title="from the centre")
     figure.savefig(path, dpi=90)
 
 

@@ -23,16 +23,22 @@ class Level(NamedTuple):
     seconds: float
 
 
-def estimate(earlier: list[Level], value: np.ndarray, is_uniform: bool) -> np.ndarray:
-    """Richardson's: the sum of the changes that are still to come."""
+def estimate(
+    earlier: list[Level], value: np.ndarray, is_uniform: bool, gap_ratio: float
+) -> np.ndarray:
+    """Richardson's: the sum of the changes that are still to come.
+
+    After a local round, a uniform one has no ratio of changes. That by which the gaps of the
+    fields have fallen stands in, but the number is not trusted beyond the first order.
+    """
     if len(earlier) < 2:
         return np.full_like(value, np.inf)
     before, last = earlier[-1].value - earlier[-2].value, value - earlier[-1].value
     change = np.maximum(np.abs(last), np.abs(before) / _BEST_RATIO)
-    if is_uniform != earlier[-1].is_uniform:
-        return change  # Unlike rounds have no ratio. This holds from the first order up.
     with np.errstate(all="ignore"):
         ratio = np.where(before * last < 0, np.minimum(-before / last, 2), np.abs(before / last))
+    if is_uniform != earlier[-1].is_uniform:
+        ratio = np.minimum(gap_ratio, 1 + _SAFETY)
     return _SAFETY * change / (np.clip(np.nan_to_num(ratio), _WORST_RATIO, _BEST_RATIO) - 1)
 
 
@@ -64,6 +70,7 @@ class Refinement:
         for value, error in zip(*(np.c_[list(part)].T for part in (values, errors)), strict=True):
             axes.errorbar(vertices, value, np.where(np.isfinite(error), error, np.nan), marker="o")
         axes.set(xscale="log", xlabel="vertices", ylabel="value")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)  # They would overlap.
         return axes
 
 

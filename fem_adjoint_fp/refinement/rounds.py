@@ -15,7 +15,7 @@ from ..models.arguments import require_positive
 from ..output.progress import status_line
 from ..stepping.error_control import finer_steps
 from .cells import Cells
-from .guide import corner_values, worst_cells
+from .guide import cell_gaps, worst_cells
 from .history import Level, NotSettled, Refinement, estimate
 from .shapes import Shape
 
@@ -67,6 +67,7 @@ def refine(
         max_vertices = _MOST_VERTICES[mesh.topological_dimension]
     max_vertices = require_positive(max_vertices, "max_vertices")
     cells, history, is_uniform, step_scale = Cells.of(mesh), list[Level](), True, 1.0
+    gap = np.inf
     shape = on_each_rank(comm, lambda: Shape(mesh, cells) if comm.rank == 0 else None)
     with status_line(comm) as show:
         while True:
@@ -75,7 +76,9 @@ def refine(
                 warnings.simplefilter("always", AccuracyWarning)
                 returned = solve(mesh)
             value, fields = _read(returned, mesh, history)
-            error, seconds = estimate(history, value, is_uniform), time.perf_counter() - started
+            seconds, gaps = time.perf_counter() - started, cell_gaps(cells, fields)
+            gap_before, gap = gap, comm.bcast(gaps.sum())
+            error = estimate(history, value, is_uniform, gap_before / (gap or 1))
             vertices, geometry = comm.bcast((cells.count, shape and shape.name))
             history.append(Level(vertices, value[()], error[()], is_uniform, seconds))
             show(f"{vertices:,} vertices: {value} ± {error}")
@@ -86,8 +89,11 @@ def refine(
                     warnings.warn(warning.message, stacklevel=2)
             if is_done:
                 return result
-            guides = [] if _is_time_to_check(history, tolerance) else [*map(corner_values, fields)]
-            cells, is_uniform = _finer(mesh, cells, shape, guides, result, max_vertices)
+            is_guided = gap > 0 and not _is_time_to_check(history, tolerance)
+            marks = worst_cells(gaps) if is_guided else None
+            # With their neighbours, half of the cells are nearly all.
+            is_uniform = comm.bcast(marks is None or marks.sum() > len(marks) / 2)
+            cells = _finer(cells, shape, None if is_uniform else marks, result, max_vertices)
             mesh = cells.to_mesh(comm)
             cells = Cells.of(mesh)  # in the order of the fields to come
             # The error in time falls as that in space does, with the square of the cells' size.
@@ -106,25 +112,19 @@ def _is_time_to_check(history: list[Level], tolerance: float) -> bool:
 
 
 def _finer(
-    mesh: MeshGeometry,
     cells: Cells,
     shape: Shape | None,
-    guides: list[np.ndarray],
+    marks: np.ndarray | None,
     result: Refinement,
     max_vertices: float,
-) -> tuple[Cells, bool]:
-    """On rank 0 the next cells, and on all whether every cell was split."""
-
-    def finer() -> tuple[Cells, bool]:
-        if shape is None:
-            return cells, True
-        marks = worst_cells(cells, np.concatenate(guides)) if guides else None
-        # With their neighbours, half of the cells are nearly all.
-        is_uniform = marks is None or bool(marks.mean() > 1 / 2)
-        return shape.split(cells, None if is_uniform else marks), is_uniform
-
-    found, is_uniform = on_each_rank(mesh.comm, finer)
-    count, is_uniform = mesh.comm.bcast((found.count, is_uniform))
+) -> Cells:
+    """The next cells, on rank 0, which alone has a `shape`."""
+    comm = result.mesh.comm
+    try:
+        found = on_each_rank(comm, lambda: shape.split(cells, marks) if shape else cells)
+    except ValueError as error:
+        raise NotSettled(str(error), result) from None
+    count = comm.bcast(found.count)
     if count > max_vertices:
         raise NotSettled(
             f"the numbers have not settled to the tolerance, and the next mesh would have {count:,} "
@@ -132,7 +132,7 @@ def _finer(
             "mesh. A number that is 0 meets no relative tolerance",
             result,
         )
-    return found, is_uniform
+    return found
 
 
 def _read(
