@@ -28,12 +28,12 @@ from .models.hamilton_jacobi import HamiltonJacobi as HamiltonJacobi
 from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
 from .point import point_mass as point_mass
-from .refinement.rounds import refine as refine
 from .questions.current import current as current
 from .questions.exits import exit_probability as exit_probability
 from .questions.exits import exit_time as exit_time
 from .questions.spectrum import spectrum as spectrum
 from .questions.stationary import stationary_density as stationary_density
+from .refinement.rounds import refine as refine
 from .schemes.base import Discretization as Discretization
 from .schemes.base import Scheme as Scheme
 from .schemes.edge_viscosity import EdgeViscosity as EdgeViscosity

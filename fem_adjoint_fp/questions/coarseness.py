@@ -16,7 +16,7 @@ from .agents import Agents
 
 
 def warn_if_coarse(agents: Agents, rates: Rates, density: np.ndarray | None = None) -> None:
-    """Of a `density`, or else of the mean wait. The last solve must have been with these `rates`."""
+    """Of a `density`, or else of the mean wait. The last solve must have had these `rates`."""
     comm, graph = agents.comm, agents.graph
     parts = relative_errors(agents, rates, density)
     if not abs(error := total(comm, parts)) > NOTICEABLE:

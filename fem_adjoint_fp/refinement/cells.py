@@ -75,9 +75,8 @@ class Cells:
         # Across a seam, the images of a vertex lie further apart than any cell is wide.
         widths = np.abs(self.frames()).max(axis=(1, 2)).repeat(self.dimension + 1)
         is_image = np.abs(places - points[vertices]).max(axis=1) > widths / 2
-        cells = vertices.copy()
-        cells[is_image] = self.count + np.arange(is_image.sum())
-        cells = cells.reshape(self.vertices.shape)
+        cells = self.vertices.copy()
+        cells.flat[is_image] = self.count + np.arange(is_image.sum())
         opposite = ~np.eye(self.dimension + 1, dtype=bool)
         facets = {}
         for k, marks in self.sides.items():

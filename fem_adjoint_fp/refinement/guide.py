@@ -14,7 +14,7 @@ _BULK = 0.5  # of the estimate, in the cells that are split. More wastes vertice
 
 
 def cell_gaps(cells: Cells, fields: list[Function]) -> np.ndarray:
-    """On rank 0, the squared gap in each cell for each component, over its gradient's. Collective."""
+    """On rank 0, the relative squared gap of each component in each cell. Collective."""
     components = []
     for field in fields:
         V = FunctionSpace(field.function_space().mesh(), "CG", 1)

@@ -34,11 +34,15 @@ def estimate(
     if len(earlier) < 2:
         return np.full_like(value, np.inf)
     before, last = earlier[-1].value - earlier[-2].value, value - earlier[-1].value
-    change = np.maximum(np.abs(last), np.abs(before) / _BEST_RATIO)
     with np.errstate(all="ignore"):
         ratio = np.where(before * last < 0, np.minimum(-before / last, 2), np.abs(before / last))
+    if is_uniform and not earlier[-1].is_uniform:
+        # One local round is too small a step to show that the last change is no accident.
+        halves = [level for level in earlier if 2 * level.vertices <= earlier[-1].vertices]
+        before = earlier[-1].value - (halves[-1] if halves else earlier[0]).value
     if is_uniform != earlier[-1].is_uniform:
         ratio = np.minimum(gap_ratio, 1 + _SAFETY)
+    change = np.maximum(np.abs(last), np.abs(before) / _BEST_RATIO)
     return _SAFETY * change / (np.clip(np.nan_to_num(ratio), _WORST_RATIO, _BEST_RATIO) - 1)
 
 
@@ -78,11 +82,11 @@ class NotSettled(Picklable, ConvergenceError):
     """The tolerance was not reached. `value`, `error` and `history` are those of `result`."""
 
     def __init__(self, cause: str, result: Refinement) -> None:
-        rows = (
-            f"\n  {level.vertices:>9,} vertices: {level.value} ± {np.array2string(np.asarray(level.error), precision=2)}"
+        rows = [
+            f"  {level.vertices:,} vertices: {level.value} ± {level.error}"
             for level in result.history
-        )
-        super().__init__(f"{cause}. So far:{''.join(rows)}")
+        ]
+        super().__init__("\n".join([f"{cause}. So far:", *rows]))
         self.result, self.history = result, result.history
         self.value, self.error = result.value, result.error
 

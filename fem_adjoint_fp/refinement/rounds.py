@@ -127,9 +127,9 @@ def _finer(
     count = comm.bcast(found.count)
     if count > max_vertices:
         raise NotSettled(
-            f"the numbers have not settled to the tolerance, and the next mesh would have {count:,} "
-            "vertices; raise max_vertices or the tolerance, or return a Function to guide the "
-            "mesh. A number that is 0 meets no relative tolerance",
+            "the numbers have not settled to the tolerance, and the next mesh would have "
+            f"{count:,} vertices; raise max_vertices or the tolerance, or return a Function to "
+            "guide the mesh. A number that is 0 meets no relative tolerance",
             result,
         )
     return found
@@ -146,7 +146,7 @@ def _read(
     if not numbers or not all(isinstance(number, Real) for number in numbers):
         kinds = ", ".join(type(item).__name__ for item in items) or "nothing"
         raise TypeError(
-            f"solve must return a real number, or a tuple of numbers and Functions, but gave {kinds}"
+            f"solve must return a real number, or a tuple of numbers and Functions, not {kinds}"
         )
     if any(field.function_space().mesh() is not mesh for field in fields):
         raise ValueError("solve returned a Function on another mesh; build all on the one it gets")

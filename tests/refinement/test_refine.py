@@ -13,7 +13,6 @@ from narrow_escape import narrow_escape
 
 import fem_adjoint_fp as fp
 
-
 SAMPLE = {
     problems.maier_stein: 0.02,
     problems.escape: 0.001,
