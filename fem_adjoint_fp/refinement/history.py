@@ -38,8 +38,8 @@ def estimate(
         ratio = np.where(before * last < 0, np.minimum(-before / last, 2), np.abs(before / last))
     if is_uniform and not earlier[-1].is_uniform:
         # One local round is too small a step to show that the last change is no accident.
-        halves = [level for level in earlier if 2 * level.vertices <= earlier[-1].vertices]
-        before = earlier[-1].value - (halves[-1] if halves else earlier[0]).value
+        half = min(earlier[:-1], key=lambda level: abs(2 * level.vertices - earlier[-1].vertices))
+        before = earlier[-1].value - half.value
     if is_uniform != earlier[-1].is_uniform:
         ratio = np.minimum(gap_ratio, 1 + _SAFETY)
     change = np.maximum(np.abs(last), np.abs(before) / _BEST_RATIO)
