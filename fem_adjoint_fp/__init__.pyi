@@ -27,6 +27,7 @@ from .models.forward_forward import ForwardForwardMFG as ForwardForwardMFG
 from .models.hamilton_jacobi import HamiltonJacobi as HamiltonJacobi
 from .output.canvas import Canvas as Canvas
 from .output.checkpoint import Checkpoint as Checkpoint
+from .paths.sampling import sample_paths as sample_paths
 from .point import point_mass as point_mass
 from .questions.current import current as current
 from .questions.exits import exit_probability as exit_probability

@@ -11,8 +11,8 @@ from .discrete.cells import cell_corners
 from .discrete.space import cell_vertices, lumped_mass, require_p1, vertex_integral
 from .weight import checked_weight
 
-_SLACK = 1e-6  # of a cell, by which a point on the boundary may lie outside
-_SAG = 0.25  # of a cell, by which a point may lie off a mesh that stands for a curved surface
+SLACK = 1e-6  # of a cell, by which a point on the boundary may lie outside
+SAG = 0.25  # of a cell, by which a point may lie off a mesh that stands for a curved surface
 
 
 def point_mass(V: Space, point: Any, mass: float = 1, *, weight: Any = 1) -> Function:
@@ -66,7 +66,7 @@ def point_shares(V: Space, point: Any) -> np.ndarray:
         hats = np.maximum([1 - local.sum(), *local], 0)
         hats /= hats.sum()
         distance = np.linalg.norm(hats @ corners[cell] - where)
-        if distance <= (_SLACK if is_flat else _SAG) * sizes[cell]:
+        if distance <= (SLACK if is_flat else SAG) * sizes[cell]:
             candidates.append((distance, numbers[cell].tolist(), hats.tolist()))
     if not (candidates := mesh.comm.allreduce(candidates)):
         raise ValueError(f"the point {point!r} lies outside the mesh")

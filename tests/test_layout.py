@@ -12,7 +12,7 @@ PACKAGE = Path(fp.__file__).parent
 LAYERS = [
     "__init__ __main__",
     "cli",
-    "crowds",
+    "crowds paths",
     "games eikonal questions",
     "models",
     "gradients",

@@ -10,9 +10,7 @@ from ..discrete.parallel import anywhere, largest, smallest
 from .density import DensityEquation
 from .flux_correction import Bounds, neighbour_bounds
 
-_HOPEFUL_PASSES = (
-    60  # Then a vertex stops counting on its neighbours, so that the passes end.
-)
+_HOPEFUL_PASSES = 60  # Then a vertex stops counting on its neighbours, so that the passes end.
 _MOST_GROWTH = 100  # e-folds: a bound that wide never acts, and a wider one could overflow
 # A step whose domain of dependence is wider than this many cells damps short waves by itself.
 _MOST_RINGS = 8

@@ -23,13 +23,19 @@ def needed_bytes(V: Space, steps: int) -> int:
     return (_BYTES * corners * int(V.dof_dset.size) + _BYTES_OF_A_STEP) * (steps + 1)
 
 
-def require_memory(V: Space, steps: int) -> None:
-    comm, needed = V.mesh().comm, float(needed_bytes(V, steps))
+def shortage(comm: MPI.Comm, needed: float) -> tuple[float, float] | None:
+    """If the bytes that each rank needs do not fit: how many are needed, and how many free."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     demands = [(machine.allreduce(needed), _machine_bytes()), (needed, _process_bytes())]
     machine.Free()
-    if anywhere(comm, any(need > free for need, free in demands)):
-        need, free = max(sum(comm.allgather(demands), []), key=lambda pair: pair[0] / pair[1])
+    if not anywhere(comm, any(need > free for need, free in demands)):
+        return None
+    return max(sum(comm.allgather(demands), []), key=lambda pair: pair[0] / pair[1])
+
+
+def require_memory(V: Space, steps: int) -> None:
+    if lack := shortage(V.mesh().comm, float(needed_bytes(V, steps))):
+        need, free = lack
         raise MemoryError(
             f"a game of {V.dim():,} vertices and {steps:,} steps needs about {need / 1e9:,.1f} GB "
             f"of memory, but {free / 1e9:,.1f} GB are available; take at most "

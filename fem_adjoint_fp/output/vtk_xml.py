@@ -18,7 +18,7 @@ from firedrake import Function, FunctionSpace, MeshGeometry
 from ..discrete.cells import cell_corners, node_values
 from ..discrete.internals import splits_cells
 
-_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # by the number of corners: line, triangle, tetrahedron
+_CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # by corners: point, line, triangle, tetrahedron
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -44,12 +44,9 @@ class Grid:
         )
         self._sizes = {"NumberOfPoints": str(len(self._corner_of_point))}
         self._sizes["NumberOfCells"] = str(count)
-        self._points, self._cells = Element("Points"), Element("Cells")
+        self._points = Element("Points")
         self._points.append(_array("Points", _in_3d(places[self._corner_of_point])))
-        cells = _oriented(points.reshape(count, size), corners)
-        self._cells.append(_array("connectivity", cells.reshape(-1).astype(np.int64)))
-        self._cells.append(_array("offsets", size * np.arange(1, count + 1, dtype=np.int64)))
-        self._cells.append(_array("types", np.full(count, _CELL_TYPES[size], dtype=np.uint8)))
+        self._cells = _cell_list(_oriented(points.reshape(count, size), corners))
 
     def piece(self, fields: Mapping[str, Function]) -> Element:
         """This rank's cells with the values of `fields`. Collective."""
@@ -69,6 +66,15 @@ class Grid:
                 data.attrib.setdefault(role, array.attrib["Name"])
         piece.extend([self._points, self._cells])
         return piece
+
+
+def loose_piece(points: np.ndarray, cells: np.ndarray, data: Mapping[str, np.ndarray]) -> Element:
+    """Cells that belong to no mesh, with scalar `data` at their points."""
+    piece = Element("Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
+    SubElement(piece, "PointData").extend([_array(name, values) for name, values in data.items()])
+    SubElement(piece, "Points").append(_array("Points", _in_3d(points)))
+    piece.append(_cell_list(cells))
+    return piece
 
 
 def require_writable(fields: Mapping[str, Function], mesh: MeshGeometry) -> None:
@@ -123,6 +129,14 @@ def read_pvd(content: bytes) -> tuple[str, list[tuple[float, str]]]:
     collection = fromstring(content)[0]
     samples = [(float(item.attrib["timestep"]), item.attrib["file"]) for item in collection]
     return collection.attrib["run"], samples
+
+
+def _cell_list(cells: np.ndarray) -> Element:
+    (count, size), group = cells.shape, Element("Cells")
+    group.append(_array("connectivity", cells.reshape(-1).astype(np.int64)))
+    group.append(_array("offsets", size * np.arange(1, count + 1, dtype=np.int64)))
+    group.append(_array("types", np.full(count, _CELL_TYPES[size], dtype=np.uint8)))
+    return group
 
 
 def _oriented(cells: np.ndarray, corners: np.ndarray) -> np.ndarray:

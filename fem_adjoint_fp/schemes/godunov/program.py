@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ...discrete.sampling import expanded
 from ...discrete.watch import data_in
 
-_OPERATIONS = {
+OPERATIONS = {
     classes.Sum: "add",
     classes.Product: "mul",
     classes.Division: "div",
@@ -37,6 +37,44 @@ _OPERATIONS = {
 Operation = tuple[str, tuple[Any, ...]]
 
 
+class Components:
+    """Takes tensors apart, once their algebra is lowered to indices."""
+
+    def __init__(self) -> None:
+        self._scalars: dict[Any, Expr] = {}
+
+    def scalar(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
+        """One component of `e`, with values for its free indices."""
+        key = e, component, tuple(indices[count] for count in e.ufl_free_indices)
+        if key not in self._scalars:
+            self._scalars[key] = self._expanded(e, component, indices)
+        return self._scalars[key]
+
+    def _expanded(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
+        first, second = (*e.ufl_operands, e, e)[:2]
+        if isinstance(e, classes.Zero):
+            return ufl.zero()
+        if e._ufl_is_terminal_ or isinstance(e, classes.Grad):
+            return e[component] if component else e
+        if isinstance(e, classes.Indexed):
+            at = [
+                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in second
+            ]
+            return self.scalar(first, tuple(at), indices)
+        if isinstance(e, classes.ComponentTensor):
+            bound = {i.count(): k for i, k in zip(second, component, strict=True)}
+            return self.scalar(first, (), indices | bound)
+        if isinstance(e, classes.IndexSum):
+            each = ({second[0].count(): k} for k in range(e.dimension()))
+            return ufl.as_ufl(sum(self.scalar(first, component, indices | at) for at in each))
+        if isinstance(e, classes.ListTensor):
+            return self.scalar(e.ufl_operands[component[0]], component[1:], indices)
+        if isinstance(e, classes.Variable | classes.Conj | classes.Real):
+            return self.scalar(first, component, indices)
+        parts = (self.scalar(o, component if o.ufl_shape else (), indices) for o in e.ufl_operands)
+        return e._ufl_expr_reconstruct_(*parts)
+
+
 class Program:
     """Computes H and D_pH from `p`.
 
@@ -51,13 +89,13 @@ class Program:
         self._p = p
         self._slots: dict[Expr, int] = {}
         self._operations: dict[Operation, int] = {}
-        self._scalars: dict[Any, Expr] = {}
+        scalar = Components().scalar
         self._numbers: dict[Any, int] = {}
         value, gradient = (expanded(apply_algebra_lowering(e)) for e in (value, gradient))
-        self._outputs = [self._emit(self._scalar(value, (), {}), False, False)]
+        self._outputs = [self._emit(scalar(value, (), {}), False, False)]
         self.value_operations = list(self._operations)
         for k in range(len(p)):
-            self._outputs.append(self._emit(self._scalar(gradient, (k,), {}), True, False))
+            self._outputs.append(self._emit(scalar(gradient, (k,), {}), True, False))
         self.data, self.operations = list(self._slots), list(self._operations)
         self.gradient = self._outputs[1:]
 
@@ -90,37 +128,6 @@ class Program:
     def _is_number(self, operation: int) -> bool:
         return self.operations[operation][0] in ("number", "data")
 
-    def _scalar(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
-        """One component of `e`, with values for its free indices."""
-        key = e, component, tuple(indices[count] for count in e.ufl_free_indices)
-        if key not in self._scalars:
-            self._scalars[key] = self._expanded(e, component, indices)
-        return self._scalars[key]
-
-    def _expanded(self, e: Expr, component: tuple[int, ...], indices: dict[Any, int]) -> Expr:
-        first, second = (*e.ufl_operands, e, e)[:2]
-        if isinstance(e, classes.Zero):
-            return ufl.zero()
-        if e._ufl_is_terminal_ or isinstance(e, classes.Grad):
-            return e[component] if component else e
-        if isinstance(e, classes.Indexed):
-            at = [
-                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in second
-            ]
-            return self._scalar(first, tuple(at), indices)
-        if isinstance(e, classes.ComponentTensor):
-            bound = {i.count(): k for i, k in zip(second, component, strict=True)}
-            return self._scalar(first, (), indices | bound)
-        if isinstance(e, classes.IndexSum):
-            each = ({second[0].count(): k} for k in range(e.dimension()))
-            return ufl.as_ufl(sum(self._scalar(first, component, indices | at) for at in each))
-        if isinstance(e, classes.ListTensor):
-            return self._scalar(e.ufl_operands[component[0]], component[1:], indices)
-        if isinstance(e, classes.Variable | classes.Conj | classes.Real):
-            return self._scalar(first, component, indices)
-        parts = (self._scalar(o, component if o.ufl_shape else (), indices) for o in e.ufl_operands)
-        return e._ufl_expr_reconstruct_(*parts)
-
     def _emit(self, e: Expr, is_derivative: bool, is_in_branch: bool) -> int:
         key = e, is_derivative, is_in_branch
         if key not in self._numbers:
@@ -143,12 +150,12 @@ class Program:
             return "lt" if isinstance(e, classes.GT) else "le", operands[::-1]
         if isinstance(e, classes.NE):
             return "not", (self._number(("eq", operands)),)
-        if type(e) not in _OPERATIONS:
+        if type(e) not in OPERATIONS:
             raise ValueError(
                 f"the Hamiltonian applies {type(e).__name__} to p, and no bound on that is known; "
                 "write it with powers, elementary functions and conditionals"
             )
-        name = _OPERATIONS[type(e)]
+        name = OPERATIONS[type(e)]
         is_square = name == "pow" and e.ufl_operands[1] == classes.IntValue(2)
         if is_square or name == "mul" and operands[0] == operands[1]:
             return "square", operands[:1]

@@ -1,0 +1,69 @@
+"""How far a path may go in one step, and how far without looking at the mesh."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
+
+from .cells import PLAIN, Cells
+
+
+def room(cells: Cells, is_exit: np.ndarray) -> np.ndarray:
+    """For each cell, the way to what a long step would miss, plus the size of that, in `unit`s.
+
+    That is a vertex which `is_exit`, a wall that bends into the domain, or a bend of a surface. A
+    step is mirrored rightly by a flat wall, however long it is.
+    """
+    corners, normals = cells.corners / cells.unit, -cells.slopes * cells.unit
+    steepness = np.linalg.norm(normals, axis=2, keepdims=True)
+    normals /= steepness
+    bends = _wall_bends(cells, corners, normals)
+    # Twice, so that a step from the next cell but one does not reach the exit either.
+    at_exits = np.where(is_exit[cells.vertices], 2 * steepness.max(axis=1), 0)
+    np.maximum.at(bends, cells.vertices, at_exits)
+    if not cells.is_flat:
+        turns = np.linalg.norm(normals + normals[cells.next, cells.back], axis=2)
+        folds = np.where(cells.next < 0, 0, turns * steepness[..., 0])
+        np.maximum.at(bends, cells.vertices, folds.max(axis=1, keepdims=True))
+
+    # One more vertex is joined to each bend, by an edge as long as the bend's radius.
+    count, sources = len(bends), np.flatnonzero(bends)
+    a, b = np.triu_indices(corners.shape[1], 1)
+    ends = np.sort([cells.vertices[:, a].ravel(), cells.vertices[:, b].ravel()], axis=0)
+    once = np.unique(ends[0] * count + ends[1], return_index=True)[1]
+    lengths = np.linalg.norm(corners[:, a] - corners[:, b], axis=2).ravel()[once]
+    edges = np.hstack([ends[:, once], [sources, np.full(len(sources), count)]]).astype(np.int32)
+    graph = coo_array((np.append(lengths, 1 / bends[sources]), tuple(edges)), (count + 1,) * 2)
+    return dijkstra(graph.tocsr(), directed=False, indices=count)[cells.vertices].min(axis=1)
+
+
+def clearance(cells: Cells, marks: np.ndarray) -> np.ndarray:
+    """For each cell of a flat mesh, a distance in `unit`s within which it has no marked facet."""
+    corners = cells.corners / cells.unit
+    cell, facet = np.nonzero(marks != PLAIN)
+    facets = corners[cell[:, None], cells.facet_corners[facet]]
+    gaps = KDTree(facets.mean(axis=1)).query(corners.mean(axis=1))[0]
+    return np.maximum(gaps - _radii(corners) - _radii(facets).max(), 0)
+
+
+def _radii(simplices: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(simplices - simplices.mean(axis=1, keepdims=True), axis=2).max(axis=1)
+
+
+def _wall_bends(cells: Cells, corners: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """At each vertex, the curvature of the wall if it bends into the domain."""
+    cell, facet = np.nonzero(cells.next < 0)
+    places = cell[:, None], cells.facet_corners[facet]
+    vertices, points = cells.vertices[places], corners[places]
+    bends = np.zeros(cells.vertices.max() + 1)
+    means = np.zeros((len(bends), cells.space))
+    np.add.at(means, vertices, normals[cell, facet, None])
+    means = means[vertices] / np.bincount(vertices.ravel())[vertices, None]
+    # The normals cancel at the tip of a slit. At a right angle, over half of their length is left.
+    sharpness = 1 - 2 * np.linalg.norm(means, axis=2)
+    for shift in range(1, vertices.shape[1]):
+        edges = np.roll(points, shift, axis=1) - points
+        lengths = np.linalg.norm(edges, axis=2)
+        rises = np.sum(edges * means, axis=2) / lengths
+        np.maximum.at(bends, vertices, 2 * np.maximum(rises, sharpness) / lengths)
+    return bends
