@@ -172,11 +172,17 @@ def call_by_name(function: Callable[..., Any], name: str, *leading: Any, **offer
             "source, coupling or cost in fp.Nonlocal, and give a Hamiltonian a Constant or a "
             "Function that a callback updates, or in a game a loop around the solve"
         )
-    if not isinstance(result, Expr):
-        return result
-    if stand_ins:
-        result = ufl.replace(result, {stand_ins[key]: arguments[key] for key in stand_ins})
-    return in_terms_of(result, *offered.values())
+
+    def restored(part: Any) -> Any:
+        if isinstance(part, list | tuple) or isinstance(part, np.ndarray) and part.dtype == object:
+            return [restored(item) for item in part]
+        if not isinstance(part, Expr):
+            return part
+        if stand_ins:
+            part = ufl.replace(part, {stand_ins[key]: arguments[key] for key in stand_ins})
+        return in_terms_of(part, *offered.values())
+
+    return restored(result)
 
 
 class _Time(Constant):

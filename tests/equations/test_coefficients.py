@@ -26,6 +26,7 @@ from geometries import (
     cube,
     from_values,
     grid,
+    interval,
     l1_distance,
     nearest_value,
     points,
@@ -303,3 +304,11 @@ def test_two_ranks_read_the_same_coefficients():
         return rho
 
     assert_same_on_two_ranks(solve)
+
+
+def test_a_drift_that_is_returned_as_a_list_follows_the_time():
+    """Far from the walls, the mean moves by the integral of the drift."""
+    V = interval(40)
+    rho = fp.point_mass(V, 0.5)
+    fp.FokkerPlanck(fp.Generator.from_sde(V, lambda t: [0.2 - 0.4 * t], 0.05), rho).run(1)
+    assert assemble(SpatialCoordinate(V.mesh())[0] * rho * dx) == pytest.approx(0.5, abs=0.01)
