@@ -21,8 +21,6 @@ from firedrake import (
 )
 from matplotlib.figure import Figure
 from scipy.integrate import trapezoid
-from scipy.ndimage import map_coordinates
-from scipy.stats import truncnorm
 from support import run_from_command_line
 
 import fem_adjoint_fp as fp
@@ -30,10 +28,10 @@ import fem_adjoint_fp as fp
 VISCOSITY = 0.05
 CENTRE, SPREAD = np.array([0.3, 0.5]), 0.15  # of the first Gaussian
 BOXES = 5  # along each side
+T_END, SAMPLES = 0.8, 100
 
 
 def drift(rho):
-    """For UFL and NumPy alike."""
     return [1.5 / (1 + rho), -1 / (1 + rho)]
 
 
@@ -46,15 +44,26 @@ def mckean_vlasov(cells_per_box=12, particles=20000, seed=0, output="output/mcke
 
     generator = fp.Generator(V, lambda x, p, rho: -dot(as_vector(drift(rho)), p), VISCOSITY)
     model = fp.FokkerPlanck(generator, rho, bcs=fp.Absorbing(2))
-    swarm = Swarm(particles, seed, cells, rho)
-    model.run(0.8, output=output, callback=swarm.follow)
+    history = [rho.copy(deepcopy=True)]
 
-    expected = particles * box_masses(swarm.density)
-    counted = np.histogram2d(*swarm.positions, bins=BOXES, range=[(0, 1)] * 2)[0]
+    def keep(model):
+        if np.isclose(model.time, len(history) * T_END / SAMPLES, rtol=1e-9):
+            history.append(rho.copy(deepcopy=True))
+
+    model.run(T_END, output=output, samples=SAMPLES, callback=keep)
+    paths = fp.sample_paths(
+        generator, history[0], T_END, count=particles, bcs=2, samples=1, seed=seed, rho=history
+    )
+    density, positions = on_grid(rho, cells), paths.positions[-1, np.isinf(paths.exit_times)].T
+
+    expected = particles * box_masses(density)
+    counted = np.histogram2d(*positions, bins=BOXES, range=[(0, 1)] * 2)[0]
     sparse = expected <= max(10, expected.min())  # too few for χ², so these boxes count as one
     expected, counted = (np.append(n[~sparse], n[sparse].sum()) for n in (expected, counted))
     if V.mesh().comm.rank == 0:
-        draw(swarm, expected, counted).savefig(Path(output) / "mckean_vlasov.png", dpi=90)
+        draw(density, positions, expected, counted).savefig(
+            Path(output) / "mckean_vlasov.png", dpi=90
+        )
     return {
         "mass inside": model.mass,
         "share of particles inside": counted.sum() / particles,
@@ -64,38 +73,14 @@ def mckean_vlasov(cells_per_box=12, particles=20000, seed=0, output="output/mcke
     }
 
 
-class Swarm:
-    """Euler–Maruyama steps in the model's density. Every rank follows the same particles."""
-
-    def __init__(self, count, seed, cells, rho):
-        self._random, self._cells, self._time = np.random.default_rng(seed), cells, 0.0
-        V = rho.function_space()
-        self._comm = V.mesh().comm
-        axes = [Function(V).interpolate(x) for x in SpatialCoordinate(V.mesh())]
-        self._places = tuple(np.rint(cells * self._everywhere(x)).astype(int) for x in axes)
-        self.density = self._on_grid(rho)
-        mean = CENTRE[:, None]
-        start = truncnorm(-mean / SPREAD, (1 - mean) / SPREAD, mean, SPREAD)
-        self.positions = start.rvs((2, count), self._random)
-
-    def follow(self, model):
-        dt, old = model.time - self._time, self.positions
-        felt = map_coordinates(self.density, self._cells * old, order=1, mode="nearest")
-        noise = np.sqrt(2 * VISCOSITY * dt) * self._random.standard_normal(old.shape)
-        new = np.abs(old + dt * np.array(drift(felt)) + noise)
-        new[1] = 1 - np.abs(1 - new[1])
-        # A path may touch the exit and come back within the step: the Brownian bridge's chance.
-        touched = np.exp(-(1 - old[0]) * np.maximum(1 - new[0], 0) / (VISCOSITY * dt))
-        self.positions = new[:, self._random.random(len(touched)) >= touched]
-        self._time, self.density = model.time, self._on_grid(model.rho)
-
-    def _on_grid(self, field):
-        grid = np.empty((self._cells + 1, self._cells + 1))
-        grid[self._places] = self._everywhere(field)
-        return grid
-
-    def _everywhere(self, field):
-        return np.concatenate(self._comm.allgather(field.dat.data_ro))
+def on_grid(field, cells):
+    """Its values by row and column, on every rank."""
+    V = field.function_space()
+    fields = [*(Function(V).interpolate(x) for x in SpatialCoordinate(V.mesh())), field]
+    *axes, values = (np.concatenate(V.comm.allgather(part.dat.data_ro)) for part in fields)
+    grid = np.empty((cells + 1, cells + 1))
+    grid[tuple(np.rint(cells * np.array(axes)).astype(int))] = values
+    return grid
 
 
 def box_masses(density):
@@ -105,13 +90,13 @@ def box_masses(density):
     return trapezoid(trapezoid(boxes)) / cells**2
 
 
-def draw(swarm, expected, counted):
+def draw(density, positions, expected, counted):
     figure = Figure(figsize=(11, 3.3), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
-    grid = np.linspace(0, 1, len(swarm.density))
-    figure.colorbar(left.pcolormesh(grid, grid, swarm.density.T, shading="gouraud", cmap="magma_r"))
+    grid = np.linspace(0, 1, len(density))
+    figure.colorbar(left.pcolormesh(grid, grid, density.T, shading="gouraud", cmap="magma_r"))
     left.set(title="density", aspect="equal")
-    middle.plot(*swarm.positions, "k.", markersize=0.7, alpha=0.5)
+    middle.plot(*positions, "k.", markersize=0.7, alpha=0.5)
     middle.set(title="particles", aspect="equal", xlim=(0, 1), ylim=(0, 1))
     right.axhspan(-2, 2, color="0.9")
     right.semilogx(expected, (counted - expected) / np.sqrt(expected), "o")

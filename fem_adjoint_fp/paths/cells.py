@@ -12,7 +12,7 @@ from ..discrete.space import cell_vertices
 from ..point import SAG, SLACK
 
 PLAIN, SEAM, WALL = -1, -2, -3  # as in walk.h
-_GRAIN = 2.0**-30 * np.pi  # of the mesh: above rounding, and no simple share of it
+GRAIN = 2.0**-30 * np.pi  # of the mesh: above rounding, and no simple share of it
 _NEAREST = 16  # cells in which a point is sought first
 
 
@@ -38,7 +38,7 @@ class Cells:
         if not self.is_flat:
             self.extent[:], self.unit[:] = self.extent.max(), self.unit.max()
 
-        grains = np.rint((corners - corners.min(axis=(0, 1))) / (_GRAIN * self.extent))
+        grains = np.rint((corners - corners.min(axis=(0, 1))) / (GRAIN * self.extent))
         turns = np.lexsort(np.moveaxis(grains, 2, 0))
         grains = np.take_along_axis(grains, turns[..., None], axis=1)
         self._order = np.lexsort(grains.reshape(count, -1).T)
@@ -119,10 +119,8 @@ class Cells:
         places = self.corners[:, self.facet_corners].reshape(count * size, size - 1, -1)
         places = np.take_along_axis(places, turns[..., None], axis=1) / self.extent
         shifts = places[one] - places[other]
-        if (np.ptp(shifts, axis=1) > _GRAIN).any():
-            raise ValueError(
-                "paths cannot cross a seam whose two sides differ by more than a shift"
-            )
-        marks[one] = marks[other] = np.where((abs(shifts) > _GRAIN).any(axis=(1, 2)), SEAM, PLAIN)
+        if (np.ptp(shifts, axis=1) > GRAIN).any():
+            raise ValueError("paths cannot cross a seam whose sides differ by more than a shift")
+        marks[one] = marks[other] = np.where((abs(shifts) > GRAIN).any(axis=(1, 2)), SEAM, PLAIN)
         self.next, self.back = np.divmod(beyond.reshape(count, size), size)
         self.marks = marks.reshape(count, size)

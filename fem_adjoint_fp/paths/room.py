@@ -5,7 +5,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from .cells import PLAIN, Cells
+from .cells import GRAIN, PLAIN, WALL, Cells
+
+_FLAT_WALLS = 12  # the largest ones, since each costs a search. It decides the speed alone.
 
 
 def room(cells: Cells, is_exit: np.ndarray) -> np.ndarray:
@@ -37,13 +39,32 @@ def room(cells: Cells, is_exit: np.ndarray) -> np.ndarray:
     return dijkstra(graph.tocsr(), directed=False, indices=count)[cells.vertices].min(axis=1)
 
 
-def clearance(cells: Cells, marks: np.ndarray) -> np.ndarray:
-    """For each cell of a flat mesh, a distance in `unit`s within which it has no marked facet."""
+def clearance(cells: Cells, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell of a flat mesh, a distance in `unit`s, and the one flat wall within it.
+
+    No other marked facet is that near. The wall is n·x = c, as a row (n, c), or else zeros.
+    """
     corners = cells.corners / cells.unit
     cell, facet = np.nonzero(marks != PLAIN)
     facets = corners[cell[:, None], cells.facet_corners[facet]]
-    gaps = KDTree(facets.mean(axis=1)).query(corners.mean(axis=1))[0]
-    return np.maximum(gaps - _radii(corners) - _radii(facets).max(), 0)
+    centres, middles = corners.mean(axis=1), facets.mean(axis=1)
+    margins = _radii(corners) + _radii(facets).max()
+    gaps, nearest = KDTree(middles).query(centres)
+    clear, walls = gaps - margins, np.zeros((len(gaps), cells.space + 1))
+
+    normals = -cells.slopes[cell, facet]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    planes = np.column_stack([normals, np.sum(normals * middles * cells.unit, axis=1)])
+    levels = np.sum(normals * (middles - middles[0]) * cells.unit, axis=1)
+    keys = np.column_stack([normals, levels / (abs(normals) @ cells.extent), marks[cell, facet]])
+    groups = np.unique(np.rint(keys / GRAIN), axis=0, return_inverse=True)[1].ravel()
+    for group in np.argsort(-np.bincount(groups), kind="stable")[:_FLAT_WALLS]:
+        is_own, beside = groups == group, np.flatnonzero(groups[nearest] == group)
+        if marks[cell, facet][is_own][0] == WALL:
+            wider = KDTree(middles[~is_own]).query(centres[beside])[0] - margins[beside]
+            is_cut = wider > gaps[beside] + margins[beside]  # by the wall, and not its plane alone
+            clear[beside[is_cut]], walls[beside[is_cut]] = wider[is_cut], planes[is_own][0]
+    return np.maximum(clear, 0), walls
 
 
 def _radii(simplices: np.ndarray) -> np.ndarray:

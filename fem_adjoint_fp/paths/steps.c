@@ -9,6 +9,7 @@
 #define REGION(r) (RATES + LEAKS + (r) * (2 + SPACE))
 
 #define SAFETY 4.0     /* standard deviations to an exit: one step in 16,000 touches it */
+#define RESTART 1000   /* rounds of `PATIENCE` that one costs, so that an endless chain of them soon fails */
 #define FINEST 0x1p-6  /* of a cell: the shortest stride, at which the Brownian bridge takes over */
 
 static double density(const World *w, long source, long cell, const double *x) {
@@ -148,7 +149,7 @@ static void judge(World *w, const Path *p, const double *motion, double root[SPA
 }
 
 /* Takes one step of at most `dt`, and returns its length. */
-INLINE double step(World *w, Path *p, const double *motion, double root[SPACE][SPACE], double t, double dt) {
+INLINE double step(World *w, Path *p, const double *motion, double root[SPACE][SPACE], double t, double dt, bool is_trial) {
     const Cell *c = cell_at(w, p->cell);
     double spread = 0, speed = 0, way[SPACE], kicks[SPACE], rest = 1, away = 0;
     AXES(i) {
@@ -197,8 +198,12 @@ INLINE double step(World *w, Path *p, const double *motion, double root[SPACE][S
         is_open &= gap + dot(way, c->slope[k]) >= 0; /* else the walk finds the facet that it crosses */
         if (is_open && touches(p, way, motion, dt, gap, c->slope[k], &rest)) exit = c->mark[k];
     }
-    if (exit < 0 && away < c->clearance * c->clearance) {
+    /* A trial meets walls by `walk`, which judges them. */
+    double depth = dot(c->wall, p->x) + dot(c->wall, way) - c->level;
+    bool is_mirror = !IS_TENSOR && !is_trial && spread > 0;
+    if (exit < 0 && away < c->clearance * c->clearance && (is_mirror || depth <= 0)) {
         AXES(i) p->x[i] += way[i];
+        if (depth > 0) AXES(i) p->x[i] -= 2 * depth * c->wall[i];
     } else if (exit < 0) {
         settle(w, p);
         exit = walk(w, p, way, motion, t, dt, &rest);
@@ -225,9 +230,9 @@ INLINE void follow(World *w, Path *p, long steps, bool is_trial) {
             memcpy(before, root, sizeof root);
             if (!steps) return;
         }
-        left -= step(w, p, motion, root, at.t, left);
+        left -= step(w, p, motion, root, at.t, left, is_trial);
         if (left <= 0) steps--, left = dt, tries = 0;
-        else if (++tries > PATIENCE) fail(w, STUCK, p->x);
+        else if ((tries += p->last_step > 0 ? 1 : RESTART) > PATIENCE) fail(w, STUCK, p->x);
     }
 }
 

@@ -209,10 +209,13 @@ def _packed(cells: Cells, exits: Exits, may_skip: bool) -> np.ndarray:
     """The `Cell`s of walk.h. If a path `may_skip`, it has no need to know its cell in the clear."""
     count, size = cells.vertices.shape
     rooms, clear = room(cells, exits.is_held), np.zeros(count)
+    walls = np.zeros((count, cells.space + 1))
     on_exit = exits.on_facet[cells.vertices] @ (1 << np.arange(size))
     if may_skip:
-        clear = np.minimum(clearance(cells, exits.marks), rooms / 2) * (on_exit == 0)
-    geometry = [part.reshape(count, -1) for part in (cells.slopes, cells.corners, rooms, clear)]
+        clear, walls = clearance(cells, exits.marks)
+        clear = np.minimum(clear, rooms / 2) * (on_exit == 0)
+    parts = cells.slopes, cells.corners, rooms, clear, walls
+    geometry = [part.reshape(count, -1) for part in parts]
     links = cells.next, exits.marks, cells.back, cells.vertices, on_exit, exits.of_cells
     halves = np.hstack(geometry), np.column_stack(links).astype(np.int32)
     return np.hstack([np.ascontiguousarray(half).view(np.uint8) for half in halves])

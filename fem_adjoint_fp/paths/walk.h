@@ -11,7 +11,7 @@ enum { PLAIN = -1, SEAM = -2, WALL = -3 };   /* a facet's mark, unless that numb
 enum { UNDEFINED = 1, STUCK, TOO_SHARP };    /* faults */
 
 /* As in cells.py. Facet k is opposite corner k, and `slope` holds the hat functions' gradients. */
-typedef struct { double slope[CORNERS][SPACE], corner[CORNERS][SPACE], room, clearance;
+typedef struct { double slope[CORNERS][SPACE], corner[CORNERS][SPACE], room, clearance, wall[SPACE], level;
                  int next[CORNERS], mark[CORNERS], back[CORNERS], vertex[CORNERS], on_exit, region; } Cell;
 
 /* As in swarm.py. The point `anchor` lies in `cell`, and x within that cell's clearance of it. */

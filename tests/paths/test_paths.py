@@ -73,9 +73,8 @@ def test_ornstein_uhlenbeck_has_its_exact_moments_on_four_cells(stiffness):
 
 
 def test_without_noise_a_rotation_keeps_its_circle():
-    paths = sample(
-        sde(box(5, 2), lambda x: [-x[1], x[0]], 0), [(1, 0), (0, 1)], 20 * pi, count=None
-    )
+    rotation = sde(box(5, 2), lambda x: [-x[1], x[0]], 0)
+    paths = fp.sample_paths(rotation, [(1, 0), (0, 1)], 20 * pi)
     assert paths.positions[-1] == pytest.approx(np.eye(2), abs=0.03)
     assert np.linalg.norm(paths.positions, axis=2) == pytest.approx(1, abs=1e-3)
 
@@ -200,7 +199,7 @@ def test_paths_in_a_game_follow_its_density():
     V = interval(80)
     rho = field(V, lambda x: 2 * x[0])
     generator = fp.Generator(V, lambda x, p, rho: dot(p, p) / (2 + rho), 0.05)
-    game = fp.solve_mfg(generator, rho, field(V, lambda x: 2 * x[0] ** 2), 0.5, steps=40)
+    game = fp.solve_mfg(generator, rho, 0, field(V, lambda x: 2 * x[0] ** 2), 0.5, steps=40)
     paths = sample(generator, rho, 0.5, game.u, rho=game.rho, count=5000)
     expected = assemble(SpatialCoordinate(V.mesh())[0] * game.rho[-1] * dx)
     assert_mean(paths.positions[-1, :, 0], expected, slack=0.003)  # the game's own error
@@ -235,7 +234,7 @@ def test_a_seed_gives_the_same_paths_on_any_number_of_ranks():
         V = p1(PeriodicUnitSquareMesh(6, 6, direction="x", comm=comm))
         u = field(V, lambda x: x[1] * x[1])
         generator = fp.Generator(V, lambda x, p: dot(p, p) / 2 - u * p[0], 0.3)
-        bcs = fp.Absorbing(1, restart=(0.5, 0.5)), fp.Absorbing(2, rate=1)
+        bcs = fp.Absorbing(3, restart=(0.5, 0.5)), fp.Absorbing(4, rate=1)
         return fp.sample_paths(generator, u, 1, [u, u], count=101, bcs=bcs, samples=5, seed=seed)
 
     alone, together = paths(COMM_SELF, 3), paths(COMM_WORLD, 3)
