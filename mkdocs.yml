@@ -75,6 +75,7 @@ nav:
       - games.md
       - crowds.md
       - gradients.md
+      - paths.md
   - Running it:
       - time-stepping.md
       - paraview.md

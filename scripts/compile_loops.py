@@ -1,9 +1,9 @@
 """Compile every C file of the package with a given compiler. Usage: compile_loops.py COMPILER
 
 Some files are only parts, which the package joins with code that it generates for a Hamiltonian.
-So value functions are stepped in each dimension, and what the package compiles for them is
+So value functions and paths are stepped in each dimension, and what is compiled for them is
 recorded. Any file that this leaves out must compile alone, with the files that it includes.
-One that needs definitions from Python must be reached by `use_value_schemes`.
+One that needs definitions from Python must be reached by `use_value_schemes` or `use_paths`.
 """
 
 import platform
@@ -49,11 +49,21 @@ def use_value_schemes(V):
     get_working_tape().clear_tape()
 
 
+def use_paths(V):
+    """With a scalar noise and no exit, and with a tensor and each kind of exit."""
+    size, corner = V.mesh().geometric_dimension, fp.Region(lambda x: x[0] > 0.9)
+    fp.sample_paths(fp.Generator.from_sde(V, 0, 1), [0.5] * size, 1, count=1)
+    bcs = [1, corner, fp.Absorbing([2, corner], rate=1, restart=[0.5] * size)]
+    generator, u = fp.Generator(V, hamiltonian, fd.Identity(size)), fd.Function(V).assign(1)
+    fp.sample_paths(generator, u, 1, u, count=1, bcs=bcs, dt=1)
+
+
 def joined_sources():
     """Each text that the package compiles for those steps, and its flags."""
     with mock.patch.object(internals, "load", wraps=internals.load) as load:
         for mesh in (fd.UnitIntervalMesh(2), fd.UnitSquareMesh(2, 2), fd.UnitCubeMesh(1, 1, 1)):
-            use_value_schemes(fd.FunctionSpace(mesh, "CG", 1))
+            use_value_schemes(V := fd.FunctionSpace(mesh, "CG", 1))
+            use_paths(V)
     return {call.args[0]: call.args[2] for call in load.call_args_list}
 
 

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ..boundary import Absorbing, Conditions, StateConstraint, named_facets, split_regions
 from ..coefficients import Nonlocal, Term
 from ..equations.conditions import BoundaryConditions
-from .cells import Cells
+from .cells import SEAM, Cells
 from .law import require_continuous
 
 
@@ -74,6 +74,10 @@ class Exits:
         self.on_facet = np.zeros(V.dim(), dtype=bool)
         self.on_facet[cells.vertices[cell[:, None], cells.facet_corners[facet]]] = True
         self.is_held = self.on_facet | cells.by_vertex(conditions.dirichlet)
+        # A Region's formula does not see an edge on a seam from the other side, so creep up to it.
+        cell, facet = np.nonzero(cells.marks == SEAM)
+        on_seam = cells.vertices[cell[:, None], cells.facet_corners[facet]]
+        self.on_facet[on_seam] = self.is_held[on_seam]
         for number, (exit, part) in enumerate(porous, first + len(self.facets)):
             is_on = cells.by_corner(part.shares) > 0
             if (is_on & ((cells.next >= 0) | (self.marks >= 0))).any():

@@ -7,25 +7,28 @@ from scipy.spatial import KDTree
 
 from .cells import GRAIN, PLAIN, WALL, Cells
 
+# A bend counts as so many times sharper. Errors go with the square of the stride over its radius,
+# and this keeps them at about 0.2% for Brownian motion in a disc.
+_BEND = 2
 _FLAT_WALLS = 12  # the largest ones, since each costs a search. It decides the speed alone.
 
 
-def room(cells: Cells, is_exit: np.ndarray) -> np.ndarray:
+def room(cells: Cells, is_exit: np.ndarray, is_isotropic: bool) -> np.ndarray:
     """For each cell, the way to what a long step would miss, plus the size of that, in `unit`s.
 
-    That is a vertex which `is_exit`, a wall that bends into the domain, or a bend of a surface. A
-    step is mirrored rightly by a flat wall, however long it is.
+    That is a vertex which `is_exit`, or a bend of a wall or a surface. A flat wall mirrors a step
+    rightly however long it is, and so does the corner of a box if the noise `is_isotropic`.
     """
     corners, normals = cells.corners / cells.unit, -cells.slopes * cells.unit
     steepness = np.linalg.norm(normals, axis=2, keepdims=True)
     normals /= steepness
-    bends = _wall_bends(cells, corners, normals)
+    bends = _BEND * _wall_bends(cells, corners, normals, is_isotropic)
     # Twice, so that a step from the next cell but one does not reach the exit either.
     at_exits = np.where(is_exit[cells.vertices], 2 * steepness.max(axis=1), 0)
     np.maximum.at(bends, cells.vertices, at_exits)
     if not cells.is_flat:
         turns = np.linalg.norm(normals + normals[cells.next, cells.back], axis=2)
-        folds = np.where(cells.next < 0, 0, turns * steepness[..., 0])
+        folds = np.where(cells.next < 0, 0, _BEND * turns * steepness[..., 0])
         np.maximum.at(bends, cells.vertices, folds.max(axis=1, keepdims=True))
 
     # One more vertex is joined to each bend, by an edge as long as the bend's radius.
@@ -71,8 +74,10 @@ def _radii(simplices: np.ndarray) -> np.ndarray:
     return np.linalg.norm(simplices - simplices.mean(axis=1, keepdims=True), axis=2).max(axis=1)
 
 
-def _wall_bends(cells: Cells, corners: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """At each vertex, the curvature of the wall if it bends into the domain."""
+def _wall_bends(
+    cells: Cells, corners: np.ndarray, normals: np.ndarray, is_isotropic: bool
+) -> np.ndarray:
+    """At each vertex, the curvature of the wall."""
     cell, facet = np.nonzero(cells.next < 0)
     places = cell[:, None], cells.facet_corners[facet]
     vertices, points = cells.vertices[places], corners[places]
@@ -82,9 +87,24 @@ def _wall_bends(cells: Cells, corners: np.ndarray, normals: np.ndarray) -> np.nd
     means = means[vertices] / np.bincount(vertices.ravel())[vertices, None]
     # The normals cancel at the tip of a slit. At a right angle, over half of their length is left.
     sharpness = 1 - 2 * np.linalg.norm(means, axis=2)
+    is_square = is_isotropic & _are_square(cells.slopes[cell, facet], vertices, len(bends))
     for shift in range(1, vertices.shape[1]):
         edges = np.roll(points, shift, axis=1) - points
         lengths = np.linalg.norm(edges, axis=2)
         rises = np.sum(edges * means, axis=2) / lengths
+        rises = np.where(is_square, rises, abs(rises))  # It is negative where the domain is convex.
         np.maximum.at(bends, vertices, 2 * np.maximum(rises, sharpness) / lengths)
     return bends
+
+
+def _are_square(normals: np.ndarray, vertices: np.ndarray, count: int) -> np.ndarray:
+    """Whether all facets at each of their `vertices` are parallel or at right angles.
+
+    Then each normal is an eigenvector of the sum of their projections.
+    """
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    sums = np.zeros((count, normals.shape[1], normals.shape[1]))
+    np.add.at(sums, vertices, normals[:, None, :, None] * normals[:, None, None, :])
+    images = np.einsum("fvij,fj->fvi", sums[vertices], normals)
+    skews = images - np.sum(images * normals[:, None], axis=2, keepdims=True) * normals[:, None]
+    return ~np.isin(vertices, vertices[np.linalg.norm(skews, axis=2) > GRAIN])

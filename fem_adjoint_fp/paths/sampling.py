@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake import Function
@@ -22,7 +22,7 @@ from ..models.arguments import require_count, require_generator, require_positiv
 from .result import Paths
 from .swarm import Swarm, as_points, is_density
 
-Fields = Function | Sequence[Function] | None
+Fields: TypeAlias = Function | Sequence[Function] | None
 
 _DEFECT = 1e-3  # Errors are about as large, which is below the sampling error of 100,000 paths.
 _FEWEST = 1000  # steps, so that a brief pulse in the data is seen

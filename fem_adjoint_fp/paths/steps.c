@@ -109,11 +109,16 @@ static double beside_exits(const Cell *c, const double *x, const double *motion)
     return least(dt, cautious(motion, gap, n, FINEST));
 }
 
-/* The same for a Region, which the drift must not leap either. */
-static double beside_region(const Cell *c, const double *motion, double gap, const double *n) {
+/* `FINEST` as a length along `n`. */
+static double finest_along(const Cell *c, const double *n) {
     double steepest = 0;
     UNROLLED(k, CORNERS) steepest = most(steepest, fabs(dot(c->slope[k], n)));
-    double finest = FINEST / steepest;
+    return FINEST / steepest;
+}
+
+/* The longest step beside a Region, which the drift must not leap either. */
+static double beside_region(const Cell *c, const double *motion, double gap, const double *n) {
+    double finest = finest_along(c, n);
     return least(cautious(motion, gap, n, finest), most(gap / 2, finest) / fabs(dot(motion, n)));
 }
 
@@ -188,9 +193,10 @@ INLINE double step(World *w, Path *p, const double *motion, double root[SPACE][S
     p->last_step = dt;
     flatten(c, way);
 
-    EACH(r, REGIONS) {
-        double gap = motion[REGION(r) + 1];
-        if (exit < 0 && touches(p, way, motion, dt, gap, motion + REGION(r) + 2, &rest)) exit = LEAKS + r;
+    EACH(r, REGIONS) { /* From afar its edge is no plane, and the distance only a guess. */
+        const double gap = motion[REGION(r) + 1], *n = motion + REGION(r) + 2;
+        bool is_near = exit < 0 && gap < SAFETY * finest_along(c, n);
+        if (is_near && touches(p, way, motion, dt, gap, n, &rest)) exit = LEAKS + r;
     }
     if (EXITS && c->on_exit) EACH(k, CORNERS) {
         bool is_open = exit < 0 && c->mark[k] >= 0 && c->mark[k] < FIRST_POROUS;
@@ -218,6 +224,8 @@ INLINE void follow(World *w, Path *p, long steps, bool is_trial) {
     double motion[REGION(REGIONS)], root[SPACE][SPACE], before[SPACE][SPACE];
     double dt = (w->end - w->begin) / steps, left = dt;
     p->has_jumped = 0;
+    /* Trials are out of step with each other, so that some land on what a step would leap. */
+    if (is_trial) steps++, left *= uniform(&p->stream);
     for (long round = 0, tries = 0; p->is_inside && !w->fault && (steps || is_trial); round++) {
         double t = steps ? w->end - (steps - 1) * dt - left : w->end;
         Place at = place(w, p->cell, p->x, most(t, w->begin), dt);

@@ -89,10 +89,12 @@ class Swarm:
             FIRST_POROUS=len(exits.all) - len(exits.porous),
         )
         restarts = np.array([exit.restart is not None for exit in exits.all], dtype=bool)
+        rooms = room(cells, exits.is_held, is_isotropic=not noise.ufl_shape)
+        may_skip = cells.is_flat and not needs_cell and not exits.regions
         self._fault_point = np.zeros(cells.space)
         self._world = self._loops.record(
             "World",
-            cells=_packed(cells, exits, cells.is_flat and not needs_cell and not exits.regions),
+            cells=_packed(cells, exits, rooms, may_skip),
             cell_count=len(cells.corners),
             constants=np.array(formulas.constants),
             tables=formulas.table,
@@ -205,11 +207,10 @@ def as_points(given: Any, space: int, name: str) -> np.ndarray:
     return points.reshape(-1, space)
 
 
-def _packed(cells: Cells, exits: Exits, may_skip: bool) -> np.ndarray:
+def _packed(cells: Cells, exits: Exits, rooms: np.ndarray, may_skip: bool) -> np.ndarray:
     """The `Cell`s of walk.h. If a path `may_skip`, it has no need to know its cell in the clear."""
     count, size = cells.vertices.shape
-    rooms, clear = room(cells, exits.is_held), np.zeros(count)
-    walls = np.zeros((count, cells.space + 1))
+    clear, walls = np.zeros(count), np.zeros((count, cells.space + 1))
     on_exit = exits.on_facet[cells.vertices] @ (1 << np.arange(size))
     if may_skip:
         clear, walls = clearance(cells, exits.marks)

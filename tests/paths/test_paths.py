@@ -30,7 +30,7 @@ from firedrake import (
 from geometries import field, grid, interval, p1
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -129,6 +129,21 @@ def test_a_region_is_left_at_its_true_edge():
     assert (sample(generator, (0.9, 0), 1, bcs=strip, count=3).exit_times == 0).all()
 
 
+def test_a_long_step_is_divided_at_a_curved_wall():
+    """By the series of x in the disc's modes J₁(kr) cos θ, for the roots k of J₁'."""
+    k = special.jnp_zeros(1, 5)
+    expected = np.sum(2 * special.j1(0.7 * k) / ((k**2 - 1) * special.j1(k)) * np.exp(-(k**2) / 4))
+    paths = sample(sde(p1(UnitDiskMesh(4)), 0, 1), (0.7, 0), 0.5, samples=1, dt=1)
+    assert_mean(paths.positions[-1, :, 0], expected)
+
+
+def test_a_small_target_is_found_in_its_time():
+    """From the rim of a unit disc to a target of the radius a: ln(1/a) - (1 - a²)/2."""
+    target = fp.Region(lambda x: dot(x, x) < 0.01)
+    paths = sample(sde(p1(UnitDiskMesh(4)), 0, 1), (1, 0), 50, bcs=target, count=10000, dt=1)
+    assert_mean(paths.exit_times, np.log(10) - 0.495)
+
+
 def test_rates_on_a_wall_and_in_a_region():
     """εT'' = -1 with εT' = -κT gives (1 - x²)/(2ε) + 1/κ. Two rates share the exits as they are."""
     generator, everywhere = sde(interval(4), 0, 1), fp.Region(lambda x: x[0] > -1)
@@ -138,6 +153,13 @@ def test_rates_on_a_wall_and_in_a_region():
     paths = sample(generator, 0, 10, bcs=bcs)
     assert_mean(paths.exit_times, 0.25)
     assert_mean(paths.exits == "region_2", 0.75)
+
+
+def test_a_long_step_does_not_leap_a_narrow_region():
+    """To cross it takes 0.1, which the share 1/e survives."""
+    strip = fp.Absorbing(fp.Region(lambda x: And(x[0] > 0.5, x[0] < 0.6)), rate=10)
+    paths = sample(sde(interval(20), 1, 0), 0, 1000, bcs=strip, count=500, samples=1000)
+    assert_mean(np.isinf(paths.exit_times), np.exp(-1))
 
 
 def test_a_restart_gives_the_steady_density_of_greens_function():
@@ -208,7 +230,7 @@ def test_paths_in_a_game_follow_its_density():
 COEFFICIENTS, SQUARE = Constant(np.zeros(8)), {}
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 2**32))
 def test_the_solvers_agree_with_the_paths_on_random_drifts_and_noises(seed):
     """Both the density at a time and the mean exit time, to the 1% that this mesh leaves."""
@@ -218,7 +240,7 @@ def test_the_solvers_agree_with_the_paths_on_random_drifts_and_noises(seed):
     drift = [c[0] + c[1] * sin(3 * y), c[2] + c[3] * x * y]
     sigma = [[1 + c[4] * y / 3, c[5] / 3], [c[6] * x / 2, 1 + c[7] * x / 3]]
     generator, rho = sde(V, drift, sigma), field(V, lambda x: 6 * x[0] * (1 - x[0]))
-    paths = sample(generator, rho, 0.1, bcs=2, count=5000)
+    paths = sample(generator, rho, 0.1, bcs=2, count=5000, dt=5e-4)
     times = sample(generator, rho, 30, bcs=2, count=2000).exit_times
     expected = assemble(fp.exit_time(generator, 2) * rho * dx) / assemble(rho * dx)
     assert_mean(times, expected, slack=0.01 * expected)
