@@ -1,9 +1,9 @@
 """Compile every C file of the package with a given compiler. Usage: compile_loops.py COMPILER
 
 Some files are only parts, which the package joins with code that it generates for a Hamiltonian.
-So value functions and paths are stepped in each dimension, and what is compiled for them is
-recorded. Any file that this leaves out must compile alone, with the files that it includes.
-One that needs definitions from Python must be reached by `use_value_schemes` or `use_paths`.
+So value functions, crowds and paths are stepped in each dimension, and what is compiled for them
+is recorded. Any file that this leaves out must compile alone, with the files that it includes.
+One that needs definitions from Python must be reached by `joined_sources`.
 """
 
 import platform
@@ -64,6 +64,7 @@ def joined_sources():
         for mesh in (fd.UnitIntervalMesh(2), fd.UnitSquareMesh(2, 2), fd.UnitCubeMesh(1, 1, 1)):
             use_value_schemes(V := fd.FunctionSpace(mesh, "CG", 1))
             use_paths(V)
+            fp.Hughes(fd.Function(V).assign(0.1), exits=1, speed=lambda rho: 1 - rho).advance()
     return {call.args[0]: call.args[2] for call in load.call_args_list}
 
 
