@@ -17,7 +17,7 @@ import refinement_problems as problems  # noqa: E402
 
 import fem_adjoint_fp as fp  # noqa: E402
 
-MOST_VERTICES = 60_000  # which keeps the study to minutes; an estimate is scored even so
+MOST_VERTICES = 55_000  # which keeps the study to minutes; an estimate is scored even so
 # The questions that can warn, on their stated meshes and on those twice and four times as coarse.
 STEADY = {
     **{problem.__name__: problem for problem in problems.STEADY},

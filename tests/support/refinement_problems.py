@@ -99,9 +99,7 @@ def two_firms(coarseness=1):
 
     def solve(mesh):
         generator = fp.Generator.from_sde(V := p1(mesh), [0, 0], [[1, 0], [0.8, 0.6]])
-        model = fp.FokkerPlanck(
-            generator, fp.point_mass(V, (1, 1)), bcs=fp.Absorbing([1, 3]), implicit=True
-        )
+        model = fp.FokkerPlanck(generator, fp.point_mass(V, (1, 1)), bcs=fp.Absorbing([1, 3]))
         model.run(1, samples=1)
         return model.mass
 
