@@ -98,11 +98,11 @@ long restore(GRAPH, long axes, const double *vectors, const double *skews, const
 }
 
 /* In the `listed` rows, upwind each edge as far as agents are `piled` at both ends. A limiter would
-   do so anyway, and spoil the velocity again. */
+   do so anyway, and spoil the velocity again. A negative conductance loses no more than its drift. */
 void upwind_piles(GRAPH, const double *piled, double *incoming, double *outgoing,
                   const idx *listed, long count) {
     EACH(a, count) EDGES(k, listed[a]) {
-        double needed = -least(incoming[k], outgoing[k]);
+        double needed = least(-least(incoming[k], outgoing[k]), fabs(incoming[k] - outgoing[k]));
         double added = least(piled[listed[a]], piled[columns[k]]) * most(needed, 0);
         incoming[k] += added, outgoing[k] += added;
     }
