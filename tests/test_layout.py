@@ -13,7 +13,7 @@ LAYERS = [
     "__init__ __main__",
     "cli",
     "crowds paths",
-    "games eikonal questions",
+    "games eikonal questions refinement",
     "models",
     "gradients",
     "stepping",
