@@ -9,7 +9,6 @@ from support import print_table, timed
 from turns import in_turns, serve
 
 SIZES, PRODUCT_SIZE = (10_000, 100_000, 1_000_000), 500_000
-# Where noise may balance a drift, as in the last two, the rates follow the density.
 DRIFTS = {
     "rotation": lambda x, p: (x[1] - 0.5) * p[0] - (x[0] - 0.5) * p[1],
     "wind": lambda x, p: -p[0] - 0.3 * p[1],
