@@ -20,6 +20,7 @@ from ..models.arguments import (
     require_positive,
 )
 from ..models.model import Model
+from ..stepping.error_control import TOLERANCE
 from .demand_supply import DemandSupply
 from .equation import CrowdEquation, CrowdSteps
 from .openings import Openings
@@ -68,7 +69,7 @@ class Hughes(Model):
         order: int | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
-        tolerance: float = 1e-3,
+        tolerance: float = TOLERANCE,
     ) -> None:
         if max_density is None:
             max_density = getattr(speed, "max_density", 1)

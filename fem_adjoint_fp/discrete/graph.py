@@ -137,6 +137,10 @@ class Graph:
         """Σ_j v_ij v_ijᵀ at each vertex."""
         return self.row_sums(vectors[:, :, None] * vectors[:, None])
 
+    def largest_around(self, vertex_values: np.ndarray) -> np.ndarray:
+        """The greatest of each vertex's value and those of its neighbours."""
+        return np.maximum(vertex_values, self.row_maxima(self.at_end(vertex_values)))
+
     def net(self, fluxes: np.ndarray) -> np.ndarray:
         """Row sums that lose no mass to rounding, though far more passes through than stays."""
         return self.by_rows("exact_row_sums", fluxes)

@@ -77,6 +77,14 @@ def region_ids(mesh: MeshGeometry, where: Where) -> dict[str, tuple[int, ...]]:
     return dict(groups.look_up(item) for item in groups.items(where))
 
 
+def ids_in_use(mesh: MeshGeometry, label: str) -> list[int]:
+    """Those that any rank's facets or cells have under this label. Collective."""
+    plex = mesh.topology_dm
+    values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    in_use = [value for value in values if plex.getStratumSize(label, value)]
+    return sorted(set().union(*mesh.comm.allgather(in_use)))
+
+
 def listed(given: Any) -> list[Any]:
     """One item, several, or none."""
     if given is None or given is False:
@@ -93,11 +101,7 @@ class _Groups:
     def __init__(
         self, mesh: MeshGeometry, kind: str, label: str, names: dict[str, list[int]]
     ) -> None:
-        plex = mesh.topology_dm
-        values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-        in_use = [value for value in values if plex.getStratumSize(label, value)]
-        self.kind = kind
-        self.ids: list[int] = sorted(set().union(*mesh.comm.allgather(in_use)))
+        self.kind, self.ids = kind, ids_in_use(mesh, label)
         self.names = {
             name: present
             for name, ids in names.items()

@@ -106,7 +106,7 @@ class Agents:
                 break
             is_marked, rounds = np.maximum(is_marked, broken), rounds + 1
             for _ in range(rounds // _PATIENCE):
-                is_marked = np.maximum(is_marked, graph.row_maxima(graph.at_end(is_marked)))
+                is_marked = graph.largest_around(is_marked)
             used = self.equation.chain.monotone_at(is_marked)
             solution = solve(used)
         return solution, used

@@ -12,7 +12,7 @@ from ..discrete.facets import Facets
 from ..discrete.parallel import gathered, on_each_rank
 from ..discrete.space import cell_vertices
 from ..meshing.arrays import SimplexMesh
-from ..meshing.names import CELL_LABEL, FACET_LABEL, PhysicalNames, physical_names
+from ..meshing.names import CELL_LABEL, FACET_LABEL, PhysicalNames, ids_in_use, physical_names
 from ..meshing.plex import to_firedrake
 
 
@@ -37,9 +37,9 @@ class Cells:
         """Collective. Only rank 0 gets all of them."""
         V, comm = FunctionSpace(mesh, "CG", 1), mesh.comm
         facets = {None: Facets.exterior(V)} | {
-            k: Facets.marked(V, [k]) for k in _ids(mesh, FACET_LABEL)
+            k: Facets.marked(V, [k]) for k in ids_in_use(mesh, FACET_LABEL)
         }
-        regions = {k: cell_indicator(V, [k]).dat.data_ro for k in _ids(mesh, CELL_LABEL)}
+        regions = {k: cell_indicator(V, [k]).dat.data_ro for k in ids_in_use(mesh, CELL_LABEL)}
         return cls(
             gathered(comm, cell_vertices(V)),
             gathered(comm, cell_corners(mesh)).reshape(
@@ -96,9 +96,3 @@ class Cells:
                 for k in group
             },
         )
-
-
-def _ids(mesh: MeshGeometry, label: str) -> list[int]:
-    plex = mesh.topology_dm
-    values = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return sorted(set().union(*mesh.comm.allgather(values)))

@@ -8,7 +8,6 @@ import numpy as np
 from firedrake import ConvergenceError
 
 from ..discrete.edges import Edges, Stiffness
-from ..discrete.graph import Graph
 from ..discrete.parallel import anywhere
 from ..discrete.rates import Rates
 from .base import Problem
@@ -27,11 +26,6 @@ def steepness(edges: Edges, piling: np.ndarray) -> np.ndarray:
     # A wall gathers a pile however gently the drift presses.
     is_pressed = edges.wall_normals.any(axis=1) & (piling > 0) & (edges.dimension > 1)
     return np.clip(np.abs(piling) / np.where(is_pressed, PILING, _PILE) - 1, 0, 2) / 2
-
-
-def _spread(graph: Graph, values: np.ndarray) -> np.ndarray:
-    """To the neighbours, through which agents reach a pile."""
-    return np.maximum(values, graph.row_maxima(graph.at_end(values)))
 
 
 def _near_normals(edges: Edges, is_piled: np.ndarray) -> np.ndarray:
@@ -60,7 +54,8 @@ class Sliding:
     ) -> None:
         edges, self._graph, self._fitting = problem.edges, form.graph, fitting
         normals = _near_normals(edges, piling > PILING)
-        steep, piling = (_spread(form.graph, part) for part in (steepness(edges, piling), piling))
+        # The neighbours count too, since agents reach a pile through them.
+        steep, piling = map(form.graph.largest_around, (steepness(edges, piling), piling))
         if problem.dirichlet is not None:
             piling[problem.dirichlet] = 0
         self.rows = rows = np.flatnonzero(piling > PILING).astype(np.uint32)

@@ -90,7 +90,7 @@ class ValueResidual(Residual):
         self._leaving = graph.row_sums(np.abs(self._linear[1]))
         diagonal = self._weight + np.maximum(equation.decay, 0) + self._leaving
         self._diagonal = np.where(equation.dirichlet, 1, diagonal)
-        around = np.maximum(sizes, graph.row_maxima(graph.at_end(sizes)))
+        around = graph.largest_around(sizes)
         self.scales = around + 1e-6 * largest(self.comm, sizes) + np.finfo(float).tiny
         self._defect = self(x)
         return self._defect
